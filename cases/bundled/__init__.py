@@ -1,0 +1,1 @@
+"""Case files and geometries that ship with the package."""

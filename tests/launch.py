@@ -1,0 +1,24 @@
+"""Start real MPI runs from tests."""
+
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+BIN = Path(sys.executable).parent
+
+
+def mpirun(ranks, *command, timeout=300, check=True, **options):
+    launcher = [str(BIN / "mpirun"), "-n", str(ranks)]
+    done = subprocess.run(
+        [*launcher, *map(str, command)], capture_output=True, text=True, timeout=timeout, **options
+    )
+    assert not check or done.returncode == 0, done.stdout + done.stderr
+    return done
+
+
+def run_script(ranks, source, folder, *arguments, **options):
+    """Run Python source on `ranks` ranks in `folder`. An exception on one rank ends them all."""
+    script = Path(folder) / "script.py"
+    script.write_text(textwrap.dedent(source))
+    return mpirun(ranks, sys.executable, "-m", "mpi4py", script, *arguments, cwd=folder, **options)
