@@ -1,0 +1,40 @@
+# Every target sets up .venv first. ARGS is passed on, as in: make test ARGS="-k formula"
+BIN := .venv/bin
+PACKAGES := micro macro coupling cases
+TYPED := .mypy_cache/root
+
+export OPENBLAS_NUM_THREADS ?= 1
+export OMP_NUM_THREADS ?= 1
+
+.PHONY: run setup test lint validate bench
+
+run: setup
+	$(BIN)/mpirun -n 2 $(BIN)/micromacro run cylinder --overwrite $(ARGS)
+
+setup: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	.ci/setup
+	@touch $@
+
+test: setup
+	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+# mypy finds a package by its folder's name, so it gets a folder called micromacro.
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	@mkdir -p $(TYPED)/micromacro
+	@for package in $(PACKAGES); do ln -sfn ../../../$$package $(TYPED)/micromacro/$$package; done
+	cd $(TYPED) && ../../$(BIN)/mypy --config-file ../../pyproject.toml --explicit-package-bases \
+		$(PACKAGES:%=-p micromacro.%)
+
+validate: setup
+	$(BIN)/python -m benchmarks.validate $(ARGS)
+
+.venv/installed-bench: .venv/installed
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e ".[bench]"
+	@touch $@
+
+bench: .venv/installed-bench
+	$(BIN)/python -m benchmarks.bench $(ARGS)
