@@ -1,0 +1,80 @@
+"""Matching alone: an earlier ensemble is matched to the moments of a later one, at κ = 2."""
+
+import math
+
+import numpy as np
+from scipy.stats import ks_2samp
+
+from .model import EXTENSIBILITY, STEADY, STEP, even_moments, match, mean_error, order, snapshots, stress
+from .result import Result, new_figure
+
+PAPER_P_VALUES = {2: 0.0, 3: 0.0, 4: 1.197e-3, 5: 0.840, 6: 0.862, 7: 0.999, 8: 0.999, 9: 0.999, 10: 0.999}
+MOMENTS_SHOWN = 20
+
+
+def against_moments(size: int) -> Result:
+    """From t = 1 to t = 1.15, with L = 1 to 10."""
+    steps = [round(1 / STEP), round(1.15 / STEP)]
+    prior, reference = next(snapshots(STEADY, size, 1, steps)).values()
+    wanted = even_moments(reference, MOMENTS_SHOWN)
+    edges = np.linspace(0, math.sqrt(EXTENSIBILITY), 57)
+    samples, errors, table = {"prior": prior, "reference": reference}, {}, []
+    for levels in range(1, 11):
+        row = {"L": levels, "p": None, "p_paper": PAPER_P_VALUES.get(levels)}
+        row |= dict.fromkeys(("p_unsigned", "residual", "error_of_moment_12", "too_long"))
+        matched = match(prior, wanted[:levels])
+        if matched is not None:
+            error = np.abs(even_moments(matched, MOMENTS_SHOWN) / wanted - 1)
+            samples[f"L = {levels}"], errors[f"L = {levels}"] = matched, error
+            row |= {
+                "p": ks_2samp(matched, reference, method="asymp").pvalue,
+                "p_unsigned": ks_2samp(np.abs(matched), np.abs(reference), method="asymp").pvalue,
+                "residual": error[:levels].max(),
+                "error_of_moment_12": error[11],
+                "too_long": (matched**2 >= EXTENSIBILITY).sum(),
+            }
+        table.append(row)
+    densities = {name: np.histogram(np.abs(x), edges)[0] / (size * edges[1]) for name, x in samples.items()}
+
+    figure, (left, right) = new_figure(1, 2)
+    lengths = (edges[1:] + edges[:-1]) / 2
+    left.plot(lengths, densities["prior"], "k:", label="prior, t = 1")
+    left.plot(lengths, densities["reference"], color="0.7", lw=4, label="reference, t = 1.15")
+    for name in ("L = 2", "L = 3", "L = 5", "L = 8", "L = 10"):
+        if name in errors:
+            left.plot(lengths, densities[name], lw=1, label=name)
+            right.semilogy(range(1, MOMENTS_SHOWN + 1), np.maximum(errors[name], 1e-16), ".-", label=name)
+    left.set(xlabel="|X|", ylabel="density")
+    right.set(xlabel="l", ylabel="relative error of the l-th even moment", xticks=range(2, 21, 2))
+    left.legend(fontsize=7)
+    return Result(figure, table, {"length": lengths, "density": densities, "moment_error": errors})
+
+
+def against_step(size: int, repeats: int) -> Result:
+    """From t = 1.5 to t = 1.5 + Δt, with L = 3, 4, 5."""
+    start, lags, levels = round(1.5 / STEP), [1, 2, 5, 10, 20, 50, 100, 200], (3, 4, 5)
+    errors = np.empty((repeats, len(levels), len(lags)))
+    for repeat, x in enumerate(snapshots(STEADY, size, repeats, [start, *(start + lag for lag in lags)])):
+        for column, lag in enumerate(lags):
+            wanted, exact = even_moments(x[start + lag], max(levels)), stress(x[start + lag])
+            errors[repeat, :, column] = [stress(match(x[start], wanted[:n])) / exact - 1 for n in levels]
+    spans, (mean, failed) = STEP * np.array(lags), mean_error(errors)
+
+    figure, (axis,) = new_figure(1, 1)
+    table, curves = [], {}
+    for n, error, failures in zip(levels, mean, failed, strict=True):
+        axis.loglog(spans, error, ".-", label=f"L = {n}")
+        curves[f"L = {n}"] = error
+        table.append(
+            {
+                "L": n,
+                "order_from_0.002": order(spans[3:], error[3:]),
+                "error_at_0.0002": error[0],
+                "error_at_0.04": error[-1],
+                "failed": failures.sum(),
+            }
+        )
+    axis.loglog(spans, 0.1 * spans, "k:", label="∝ Δt")
+    axis.set(xlabel="Δt", ylabel="relative stress error")
+    axis.legend(fontsize=8)
+    return Result(figure, table, {"span": spans, "error": curves})
