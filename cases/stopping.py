@@ -1,0 +1,62 @@
+"""Requests to stop, from signals and the wall-time limit, on which all ranks must agree."""
+
+import signal
+import threading
+import time
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+_SIGNALS = tuple(getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name))
+_POLL_SECONDS = 0.1
+_LONGEST_STRIDE = 256  # bounds the delay when steps suddenly become dearer
+
+
+class Stopper:
+    """Inside its `with` block, signals only set a flag, which the time loop polls between macro steps."""
+
+    def __init__(self, comm: Any, wall_limit: float | None) -> None:
+        self.stride = 1
+        """The number of macro steps until the next poll. It keeps polling cheap when steps are."""
+        self.elapsed = 0.0
+        """Seconds from the start to the last poll, the same on all ranks."""
+        self._comm = comm if comm is not None and comm.size > 1 else None
+        self._limit = wall_limit or np.inf
+        self._start = time.monotonic()
+        self._last_poll: float | None = None
+        self._signal, self._signal_time = 0, 0.0
+        self._handlers: dict[int, Any] = {}
+
+    def __enter__(self) -> "Stopper":
+        if threading.current_thread() is threading.main_thread():
+            self._handlers = {number: signal.signal(number, self._note) for number in _SIGNALS}
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._handlers.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def poll(self) -> str | None:
+        """The reason to stop now, if any. Collective."""
+        now = time.monotonic()
+        seen = np.array([self._signal, now - self._start, now - (self._last_poll or now)])
+        self._last_poll = now
+        if self._comm is not None:
+            from mpi4py import MPI
+
+            self._comm.Allreduce(MPI.IN_PLACE, seen, MPI.MAX)
+        number, self.elapsed, lap = seen.tolist()
+        if lap > 0:
+            fitting = int(self.stride * _POLL_SECONDS / lap)
+            self.stride = max(1, min(fitting, 2 * self.stride, _LONGEST_STRIDE))
+        if number:
+            return signal.Signals(int(number)).name
+        return "time.wall_limit" if self.elapsed >= self._limit else None
+
+    def _note(self, number: int, _: FrameType | None) -> None:
+        # A scheduler and a launcher may both pass on one signal, so only a later Ctrl-C means "now".
+        if number == signal.SIGINT and self._signal and time.monotonic() > self._signal_time + 1:
+            raise KeyboardInterrupt
+        if not self._signal:
+            self._signal, self._signal_time = number, time.monotonic()

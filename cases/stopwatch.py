@@ -1,0 +1,44 @@
+"""Wall time by phase, with Numba's compilation taken out of whichever phase it interrupts."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+
+from numba.core import event
+
+_COMPILING = "numba:compiler_lock"  # held while a kernel is compiled or loaded from the cache
+
+
+class Stopwatch:
+    """Inside its `with` block, each second counts towards exactly one phase."""
+
+    def __init__(self, phase: str) -> None:
+        self._seconds = {"setup": 0.0, "compilation": 0.0, "stepping": 0.0, "output": 0.0, "checkpoints": 0.0}
+        self._phase, self._since = phase, time.perf_counter()
+        self._compiler = event.TimingListener()
+
+    def __enter__(self) -> "Stopwatch":
+        event.register(_COMPILING, self._compiler)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        event.unregister(_COMPILING, self._compiler)
+
+    @contextlib.contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        outer = self._switch(name)
+        try:
+            yield
+        finally:
+            self._switch(outer)
+
+    def seconds(self) -> dict[str, float]:
+        self._switch(self._phase)
+        return dict(self._seconds)
+
+    def _switch(self, phase: str) -> str:
+        now, compiled = time.perf_counter(), self._compiler.duration if self._compiler.done else 0.0
+        self._seconds[self._phase] += now - self._since - (compiled - self._seconds["compilation"])
+        self._seconds["compilation"] = compiled
+        outer, self._phase, self._since = self._phase, phase, now
+        return outer
