@@ -1,0 +1,43 @@
+"""Which builds of DOLFINx this package runs on."""
+
+import importlib
+import re
+import warnings
+
+import numpy as np
+
+SUPPORTED = (0, 11)
+INSTALL = 'in a new environment with Python 3.12 or newer, run: pip install "micromacro[solver]"'
+
+
+def check_build(version: str, scalar_type: type) -> None:
+    """Refuse a DOLFINx that is too old, complex or single precision. Warn about a newer one."""
+    release = tuple(int(part) for part in re.findall(r"\d+", version)[:2])
+    wanted = ".".join(map(str, SUPPORTED))
+    if release < SUPPORTED:
+        raise ImportError(f"micromacro needs DOLFINx {wanted}, but found {version}. Upgrade it or, {INSTALL}")
+    if np.dtype(scalar_type) != np.float64:
+        kind = "complex" if np.dtype(scalar_type).kind == "c" else "single-precision"
+        raise ImportError(
+            f"micromacro needs a real, double-precision DOLFINx, but found a {kind} build "
+            f"({np.dtype(scalar_type)}). Switch to the real build or, {INSTALL}"
+        )
+    if release > SUPPORTED:
+        warnings.warn(f"micromacro is tested with DOLFINx {wanted}, not with {version}.", stacklevel=2)
+
+
+def require_dolfinx() -> None:
+    """Import DOLFINx and what it rests on, or say what to install."""
+    # In this order, since DOLFINx finds the MPI library through mpi4py.
+    for name in ("mpi4py.MPI", "dolfinx", "petsc4py"):
+        try:
+            importlib.import_module(name)
+        except (ImportError, RuntimeError) as error:
+            reason = str(error).partition("\n")[0]
+            raise ImportError(
+                f"Flows on a mesh need DOLFINx, mpi4py and petsc4py, but {name} does not import ({reason}). "
+                f"To get them, {INSTALL}",
+                name=name,
+            ) from error
+    dolfinx = importlib.import_module("dolfinx")
+    check_build(dolfinx.__version__, dolfinx.default_scalar_type)

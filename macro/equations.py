@@ -1,0 +1,133 @@
+"""The weak form of ρ Du/Dt = −∇p + η_s Δu + ∇·τ + f, ∇·u = 0, as partial matrices and vectors."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import sparse
+from ufl import dot, grad, inner
+
+from .numbering import Array
+from .spaces import Spaces, local, partial_matrix
+
+
+class Equations:
+    """The terms of the equations. The viscous one is in Laplacian form, as open boundaries need it."""
+
+    def __init__(self, spaces: Spaces, open_facets: Array, convection: bool) -> None:
+        self._spaces, self._open = spaces, spaces.ds(open_facets)(0)
+        self._rate = spaces.constant(0)
+        self._wind, self._carried = fem.Function(spaces.vector), fem.Function(spaces.vector)
+        self._tensor = fem.Function(fem.functionspace(spaces.mesh, ("DG", 0, (spaces.dim, spaces.dim))))
+        self._hoop = fem.Function(fem.functionspace(spaces.mesh, ("DG", 0)))
+        self._component = fem.form(self._component_form())
+        self._scalar_nodes = np.empty(local(spaces.vector), dtype=np.int32)
+        self._scalar_nodes[spaces.vector.dofmap.list] = spaces.scalar.dofmap.list
+
+        u, v = ufl.TrialFunction(spaces.vector), ufl.TestFunction(spaces.vector)
+        q, weight, dx = ufl.TestFunction(spaces.pressure), spaces.weight, spaces.dx
+        self.divergence = spaces.matrix(-q * spaces.div(u) * weight * dx)
+        self.mass = self.momentum(rate=1.0)
+        transport = dot(dot(grad(self._carried), self._wind), v) * weight * dx
+        self._transport = fem.form(transport) if convection else None
+
+    def _component_form(self) -> Any:
+        """The operator on one component of the velocity. No term couples two of them."""
+        spaces, tensor, n = self._spaces, self._tensor, self._spaces.normal
+        u, v = ufl.TrialFunction(spaces.scalar), ufl.TestFunction(spaces.scalar)
+        inside = (self._rate * u + dot(self._wind, grad(u))) * v + dot(dot(grad(u), tensor), grad(v))
+        inside += self._hoop * spaces.curvature**2 * u * v
+        # Like the polymer's, the traction that a tensor viscosity gives to shear stays on open boundaries.
+        outside = dot(grad(u) - dot(grad(u), n) * n, dot(tensor, n)) * v
+        return inside * spaces.weight * spaces.dx - outside * spaces.weight * self._open
+
+    def momentum(
+        self,
+        rate: float = 0.0,
+        viscosity: float = 0.0,
+        wind: Array | None = None,
+        diffusion: Array | None = None,
+    ) -> sparse.csr_array:
+        """The matrix of rate u + wind·∇u − ∇·(∇u (viscosity I + D)).
+
+        `wind` is a local array. `diffusion` holds D on each owned cell, as `(cells, gdim² + 1)`: the tensor,
+        then the hoop part.
+        """
+        spaces, dim = self._spaces, self._spaces.dim
+        self._rate.value = rate
+        self._wind.x.array[:] = 0 if wind is None else wind
+        tensor, hoop = self._tensor.x.array.reshape(-1, dim * dim), self._hoop.x.array
+        tensor[:], hoop[:] = viscosity * np.eye(dim).ravel(), 0
+        if diffusion is not None:
+            tensor[self._tensor.function_space.dofmap.list[: len(diffusion), 0]] += diffusion[:, :-1]
+        components = [self._assemble_component()] * dim
+        if spaces.domain.axisymmetric:
+            hoop[:] = viscosity
+            if diffusion is not None:
+                hoop[self._hoop.function_space.dofmap.list[: len(diffusion), 0]] += diffusion[:, -1]
+            components[1] = self._assemble_component()
+        parts = [
+            sparse.kron(each, np.diag(row), "csr") for each, row in zip(components, np.eye(dim), strict=True)
+        ]
+        return sparse.csr_array(sum(parts[1:], parts[0]))
+
+    def _assemble_component(self) -> sparse.csr_array:
+        scalar, order = self._spaces.scalar, self._scalar_nodes
+        return partial_matrix(self._component, scalar, scalar)[order][:, order]
+
+    def transport(self, wind: Array, velocity: Array) -> Array:
+        """∫ (wind·∇ velocity)·v."""
+        self._wind.x.array[:], self._carried.x.array[:] = wind, velocity
+        result = np.zeros_like(velocity)
+        fem.assemble_vector(result, self._transport)
+        return result
+
+    def stress(self, space: Any) -> sparse.csr_array:
+        """The matrix that takes a stress in `space` to its load."""
+        spaces, n = self._spaces, self._spaces.normal
+        tau, v = ufl.TrialFunction(space), ufl.TestFunction(spaces.vector)
+        along = (ufl.tr(tau) - dot(dot(tau, n), n)) / (spaces.dim - 1)
+        outside = dot(dot(tau, n) - along * n, v) * spaces.weight * self._open
+        return spaces.matrix(outside - inner(tau, grad(v)) * spaces.weight * spaces.dx)
+
+    def hoop_stress(self, space: Any) -> sparse.csr_array:
+        """The matrix that takes a hoop stress in `space` to its load."""
+        spaces = self._spaces
+        tau, v = ufl.TrialFunction(space), ufl.TestFunction(spaces.vector)
+        return spaces.matrix(-tau * spaces.hoop(v) * spaces.weight * spaces.dx)
+
+    def volumes(self) -> Array:
+        """∫ q for each pressure node, as a partial array."""
+        spaces = self._spaces
+        stretch = np.zeros((local(spaces.vector), spaces.dim))
+        stretch[:, 0] = spaces.vector.tabulate_dof_coordinates()[:, 0] - spaces.domain.bounds[:, 0].mean()
+        return -self.divergence @ stretch.ravel()
+
+
+class PressureOperators:
+    """The matrices that approximate the Schur complement (Cahouet and Chabard, 1988)."""
+
+    def __init__(self, spaces: Spaces, open_facets: Array) -> None:
+        space = self._space = spaces.pressure
+        p, q = ufl.TrialFunction(space), ufl.TestFunction(space)
+        self._factor = fem.Function(fem.functionspace(spaces.mesh, ("DG", 0)))
+        stiffness = spaces.constant(1)
+        inside = self._factor * p * q + stiffness * dot(grad(p), grad(q))
+        self._form = fem.form(inside * spaces.weight * spaces.dx)
+        # A little mass makes the Laplacian regular in a closed domain, and a penalty fixes p where it is open.
+        self._factor.x.array[:] = 0.01 / spaces.domain.diameter**2
+        laplacian = partial_matrix(self._form, space, space)
+        penalty = np.zeros(local(space))
+        penalty[spaces.facet_nodes(space, open_facets)] = 100
+        self.laplacian = laplacian + sparse.diags_array(penalty * laplacian.diagonal())
+        stiffness.value = 0
+        self._dim = spaces.dim
+
+    def mass(self, viscosity: float, diffusion: Array | None) -> sparse.csr_array:
+        """The mass matrix over the mean viscosity of each cell."""
+        self._factor.x.array[:] = 1 / viscosity
+        if diffusion is not None:
+            cells = self._factor.function_space.dofmap.list[: len(diffusion), 0]
+            self._factor.x.array[cells] = 1 / (viscosity + diffusion[:, : -1 : self._dim + 1].mean(axis=1))
+        return partial_matrix(self._form, self._space, self._space)

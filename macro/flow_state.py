@@ -1,0 +1,94 @@
+"""All that the next step of a flow depends on, and its form in a checkpoint."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from .numbering import Array, cell_keys, node_keys
+from .spaces import Spaces, owned
+from .time_scheme import History
+
+State: TypeAlias = dict[str, Array | tuple[Array, Array]]
+"""Named arrays: either the same on all ranks, or this rank's rows after their partition-independent keys."""
+Read: TypeAlias = Callable[..., Array]
+"""`read(name)` gives an array of the first kind, and `read(name, keys)` rows of the second."""
+
+
+@dataclass(frozen=True, eq=False)
+class Lagged:
+    """The coefficients that the matrix holds until they have drifted too far. None is zero on all ranks.
+
+    `wind` is the convecting velocity, and `diffusion` the D of the elastic stabilisation.
+    """
+
+    wind: Array | None = None
+    diffusion: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class FlowState:
+    """Local arrays, which nobody changes, so that keeping the object is enough to go back to it.
+
+    `reaction` is the residual of the momentum equation on the boundary. `alphas` are the leading
+    coefficients that have been factorised with `lagged`, latest first. `waited` counts the steps for which
+    the stabilisation has been too strong. `impulsive` says that the velocity is about to jump.
+    """
+
+    history: History
+    pressure: Array
+    reaction: Array
+    lagged: Lagged
+    alphas: tuple[float, ...] = ()
+    waited: int = 0
+    impulsive: bool = False
+
+    @property
+    def velocity(self) -> Array:
+        return self.history.states[0]
+
+    def export(self, spaces: Spaces) -> State:
+        wind, diffusion = self.lagged.wind, self.lagged.diffusion
+        flags = [self.waited, self.impulsive, wind is not None, diffusion is not None]
+        nodes, vertices = owned(spaces.vector), owned(spaces.pressure)
+        state: State = {
+            "steps": np.array(self.history.steps, dtype=float),
+            "alphas": np.array(self.alphas, dtype=float),
+            "flags": np.array(flags, dtype=np.int64),
+            "pressure": (node_keys(spaces.pressure)[:vertices], self.pressure[:vertices].copy()),
+        }
+        vectors = {f"velocity{age}": values for age, values in enumerate(self.history.states)}
+        keys = node_keys(spaces.vector)[:nodes]
+        for name, values in {**vectors, "reaction": self.reaction, "wind": wind}.items():
+            if values is not None:
+                state[name] = (keys, values.reshape(-1, spaces.dim)[:nodes].copy())
+        if diffusion is not None:
+            state["diffusion"] = (cell_keys(spaces.mesh), diffusion.copy())
+        return state
+
+    @classmethod
+    def load(cls, spaces: Spaces, read: Read) -> "FlowState":
+        keys = node_keys(spaces.vector)[: owned(spaces.vector)]
+
+        def vector(name: str) -> Array:
+            return spaces.vectors.spread(read(name, keys).ravel())
+
+        steps = tuple(read("steps").tolist())
+        waited, impulsive, has_wind, has_diffusion = read("flags").tolist()
+        history = History(tuple(vector(f"velocity{age}") for age in range(len(steps) + 1)), steps)
+        pressure = read("pressure", node_keys(spaces.pressure)[: owned(spaces.pressure)])
+        lagged = Lagged(
+            vector("wind") if has_wind else None,
+            np.array(read("diffusion", cell_keys(spaces.mesh))) if has_diffusion else None,
+        )
+        alphas = tuple(read("alphas").tolist())
+        return cls(
+            history,
+            spaces.pressures.spread(pressure),
+            vector("reaction"),
+            lagged,
+            alphas,
+            waited,
+            bool(impulsive),
+        )

@@ -1,0 +1,171 @@
+"""Incompressible flow under a given extra stress."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from .conditions import Condition, Value, by_name, checked_values
+from .domain import Domain
+from .errors import SetupError, together
+from .flow_state import FlowState, Lagged, Read, State
+from .forcing import Forcing, NodalValues
+from .linear import choose_solver
+from .numbering import Array
+from .spaces import Spaces, owned
+from .stabilisation import Stabilisation
+from .stepper import Stepper
+
+
+class NavierStokes:
+    """ρ (∂u/∂t + u·∇u) = −∇p + η_s Δu + ∇·τ + f and ∇·u = 0, with Taylor–Hood elements.
+
+    `conditions` maps boundary names or tags to conditions. A density of 0 gives creeping flow, and
+    `convection=False` drops u·∇u alone. In a closed domain the pressure has zero mean. `velocity` and
+    `pressure` are updated in place, ghosts included, and are only to be read. All methods are collective.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        conditions: Mapping[Any, Condition],
+        *,
+        solvent_viscosity: float,
+        density: float = 0.0,
+        body_force: Sequence[Value] | None = None,
+        convection: bool = True,
+        solver: str = "auto",
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        if not 0 < solvent_viscosity < math.inf:
+            raise SetupError(f"The solvent viscosity must be positive and finite, got {solvent_viscosity}.")
+        if not 0 <= density < math.inf:
+            raise SetupError(f"The density must be zero or positive, and finite, got {density}.")
+        self.domain, self.solvent_viscosity, self.density = domain, solvent_viscosity, density
+        self.conditions = MappingProxyType(by_name(domain, conditions))
+        self.solver = choose_solver(solver, domain.nodes, domain.mesh.geometry.dim)
+        self.spaces = spaces = Spaces(domain)
+        self.forcing = Forcing(spaces, self.conditions, self._vector(body_force, "The body force"))
+        if not density and not self.forcing.anchored:
+            raise SetupError(
+                "Nothing holds this creeping flow in place, so its velocity is not determined. "
+                "Make one boundary a wall, or give its velocity."
+            )
+        options = {name.lstrip("-"): value for name, value in (petsc_options or {}).items()}
+        self._stepper = Stepper(
+            spaces, self.forcing, density, solvent_viscosity, convection and density > 0, self.solver, options
+        )
+        self.velocity = fem.Function(spaces.vector, name="velocity")
+        self.pressure = fem.Function(spaces.pressure, name="pressure")
+        self.stress: Any | None = None
+        self.timers = self._stepper.timers
+        self._state: FlowState | None = None
+
+    def set_stress(
+        self,
+        stress: Any,
+        hoop_stress: Any | None = None,
+        modulus: Any | None = None,
+        hoop_modulus: Any | None = None,
+    ) -> None:
+        """Take τ from Functions that the caller updates in place, ghosts included, before each step.
+
+        `modulus` is the polymer's stiffness, about τ + G I. With it a step stays stable although its stress
+        was computed from the last velocity. The hoop parts are scalars, used in axisymmetric flow only.
+        """
+        square = (self.spaces.dim,) * 2
+        given = {
+            "stress": stress,
+            "modulus": modulus,
+            "hoop_stress": hoop_stress,
+            "hoop_modulus": hoop_modulus,
+        }
+        for (name, function), shape in zip(given.items(), (square, square, (), ()), strict=True):
+            if function is not None and function.function_space.mesh is not self.domain.mesh:
+                raise SetupError(f"The {name} must be a Function on the mesh of the flow.")
+            if function is not None and function.ufl_shape != shape:
+                raise SetupError(f"The {name} must have the shape {shape}, got {function.ufl_shape}.")
+        if self.domain.axisymmetric and hoop_stress is None:
+            raise SetupError("An axisymmetric flow needs a hoop_stress as well as a stress.")
+        stepper, self.stress = self._stepper, stress
+        stepper.stresses = [(stepper.equations.stress(stress.function_space), stress)]
+        if self.domain.axisymmetric and hoop_stress is not None:
+            stepper.stresses.append((stepper.equations.hoop_stress(hoop_stress.function_space), hoop_stress))
+        stepper.stabilisation = None
+        if modulus is not None:
+            stepper.stabilisation = Stabilisation(self.spaces, self.solvent_viscosity, modulus, hoop_modulus)
+
+    def check_boundary_data(self, times: Iterable[float]) -> None:
+        """Raise now if, at one of these times, a value is not finite or a closed domain has net inflow."""
+        for time in times:
+            self.forcing.evaluate(time)
+            if self.forcing.steady:
+                return
+
+    def start(self, time: float = 0.0, velocity: Sequence[Value] | None = None) -> None:
+        """Begin from rest, or from `velocity`. A creeping flow has no memory, and is solved for at once."""
+        spaces, initial = self.spaces, np.zeros_like(self.velocity.x.array)
+        if (values := self._vector(velocity, "The initial velocity")) is not None:
+            x = spaces.vector.tabulate_dof_coordinates()
+            nodal = NodalValues(values, np.arange(owned(spaces.vector)), x, "The initial velocity")
+            initial = spaces.vectors.spread(together(spaces.comm, lambda: nodal(time)).ravel())
+        self.restore(self._stepper.begin(time, initial))
+
+    def advance(self, time: float, dt: float) -> None:
+        """Step from `time` to `time + dt`, where the stress is taken to be. `dt` may change freely."""
+        if not 0 < dt < math.inf:
+            raise SetupError(f"The time step must be positive and finite, got {dt}.")
+        self.restore(self._stepper.step(self.save(), time, dt))
+
+    def save(self) -> FlowState:
+        """A token with which `restore` comes back here, any number of times. It costs nothing."""
+        if self._state is None:
+            raise SetupError("The flow has no state yet. Call start() or load_state() first.")
+        return self._state
+
+    def restore(self, saved: FlowState) -> None:
+        self._state = saved
+        self.velocity.x.array[:], self.pressure.x.array[:] = saved.velocity, saved.pressure
+
+    def state(self) -> State:
+        """All that a checkpoint must hold to continue bit for bit."""
+        return self.save().export(self.spaces)
+
+    def load_state(self, read: Read) -> None:
+        """Continue from a stored `state`, which any number of ranks may have written."""
+        state = FlowState.load(self.spaces, read)
+        if self._stepper.stabilisation is None:
+            state = replace(state, lagged=Lagged(state.lagged.wind))
+        self.restore(state)
+
+    def kinetic_energy(self) -> float:
+        """½ ∫ |u|², which is per unit density, so that a creeping flow has one too."""
+        u = self.velocity.x.array
+        return float(self.spaces.comm.allreduce(u @ (self._stepper.equations.mass @ u)) / 2)
+
+    @property
+    def reaction(self) -> Array:
+        """∮ (η_s ∂u/∂n − p n + τ n)·v at each local node, as the discrete momentum balance gives it."""
+        return self.save().reaction
+
+    @property
+    def factorisations(self) -> int:
+        """How often a matrix has been factorised, or a preconditioner built."""
+        return self._stepper.factorisations
+
+    @property
+    def iterations(self) -> int:
+        """The Krylov iterations of the last solve."""
+        return self._stepper.iterations
+
+    def _vector(self, values: Sequence[Value] | None, what: str) -> tuple[Value, ...] | None:
+        if values is None:
+            return None
+        values = checked_values(values, what)
+        if len(values) != self.spaces.dim:
+            raise SetupError(f"{what} needs {self.spaces.dim} components on this mesh, got {len(values)}.")
+        return values

@@ -1,0 +1,141 @@
+"""Taylor–Hood spaces, and arrays on them.
+
+A *local* array has this rank's owned nodes, then its ghosts. A *partial* array or matrix has the same rows
+but holds only the integrals over this rank's cells, so that its sum over the ranks is the whole. Products
+of partial matrices with local arrays need no communication, and their sums come in a fixed order.
+"""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem.petsc import assemble_matrix
+from scipy import sparse
+
+from .domain import Domain, facet_sides
+from .numbering import Array
+
+# Exact for the divergence on curved cells, also with the radius as weight, so that mass is conserved.
+QUADRATURE = {"quadrature_degree": 5}
+
+
+def owned(space: Any) -> int:
+    """The number of nodes that this rank owns."""
+    return space.dofmap.index_map.size_local
+
+
+def local(space: Any) -> int:
+    """The number of nodes that this rank owns or has as ghosts."""
+    return owned(space) + space.dofmap.index_map.num_ghosts
+
+
+def partial_matrix(form: Any, test: Any, trial: Any) -> sparse.csr_array:
+    """Assemble a compiled bilinear form over this rank's cells."""
+    shape = tuple(local(space) * space.dofmap.index_map_bs for space in (test, trial))
+    # PETSc's matrices of type IS keep each rank's part unassembled.
+    whole = assemble_matrix(form, kind="is")
+    whole.assemble()
+    part = whole.getISLocalMat()
+    starts, columns, values = part.getValuesCSR()
+    whole.restoreISLocalMat(part)
+    whole.destroy()
+    matrix = sparse.csr_array((values, columns, starts), shape=shape)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+class Exchange:
+    """Communication of the flat arrays of one space, with `width` numbers at each node."""
+
+    def __init__(self, space: Any, width: int) -> None:
+        self._vector = la.vector(space.dofmap.index_map, width)
+        self._serial = space.mesh.comm.size == 1
+
+    def total(self, partial: Array) -> Array:
+        """The local array that is the sum of a partial one over the ranks."""
+        if self._serial:
+            return partial
+        self._vector.array[:] = partial
+        self._vector.scatter_reverse(la.InsertMode.add)
+        self._vector.scatter_forward()
+        return self._vector.array.copy()
+
+    def spread(self, values: Array) -> Array:
+        """The local array whose owned part is `values`."""
+        self._vector.array[: len(values)] = values
+        self._vector.scatter_forward()
+        return self._vector.array.copy()
+
+
+class Spaces:
+    """P2 velocity and P1 pressure on a domain, with the calculus of planar or axisymmetric flow."""
+
+    def __init__(self, domain: Domain) -> None:
+        self.domain, self.mesh, self.comm = domain, domain.mesh, domain.mesh.comm
+        mesh, self.dim = self.mesh, self.mesh.geometry.dim
+        self.vector = fem.functionspace(mesh, ("Lagrange", 2, (self.dim,)))
+        self.scalar = fem.functionspace(mesh, ("Lagrange", 2))
+        self.pressure = fem.functionspace(mesh, ("Lagrange", 1))
+        self.vectors, self.pressures = Exchange(self.vector, self.dim), Exchange(self.pressure, 1)
+        self._flags = Exchange(self.vector, 1)
+        self.normal = ufl.FacetNormal(mesh)
+        self.dx = ufl.Measure("dx", mesh, metadata=QUADRATURE)
+        # A constant switches between planar and axisymmetric flow, so that they share compiled forms.
+        revolved = self.constant(domain.axisymmetric)
+        self.radius = radius = 1 - revolved + revolved * ufl.SpatialCoordinate(mesh)[1]
+        self.weight = (1 + (2 * np.pi - 1) * revolved) * radius if self.dim == 2 else 1
+        self.curvature = revolved / radius if self.dim == 2 else 0
+
+    def constant(self, value: float) -> Any:
+        return fem.Constant(self.mesh, np.float64(value))
+
+    def hoop(self, velocity: Any) -> Any:
+        """The rate of stretching u_r / r around the axis, or zero."""
+        return velocity[1] * self.curvature
+
+    def div(self, velocity: Any) -> Any:
+        return ufl.div(velocity) + self.hoop(velocity)
+
+    def ds(self, *facets: Array) -> Any:
+        """A measure whose parts 0, 1, ... are these sets of exterior facets."""
+        parts = [(index, facet_sides(self.mesh, part).ravel()) for index, part in enumerate(facets)]
+        return ufl.Measure("ds", self.mesh, subdomain_data=parts, metadata=QUADRATURE)
+
+    def matrix(self, form: Any) -> sparse.csr_array:
+        """The partial matrix of a bilinear UFL form."""
+        return partial_matrix(fem.form(form), *(each.ufl_function_space() for each in form.arguments()))
+
+    def facet_closures(self, space: Any, facets: Array) -> Array:
+        """The nodes on each of these exterior facets, as `(facets, nodes of a facet)`."""
+        cells, sides = facet_sides(self.mesh, facets).T
+        layout, dim = space.dofmap.dof_layout, self.dim
+        count = self.mesh.ufl_cell().num_facets
+        closures = np.array([layout.entity_closure_dofs(dim - 1, side) for side in range(count)])
+        return space.dofmap.list[cells[:, None], closures[sides]]
+
+    def facet_nodes(self, space: Any, facets: Array) -> Array:
+        """The nodes of these exterior facets of this rank."""
+        return np.unique(self.facet_closures(space, facets))
+
+    def touches(self, facets: Array) -> Array:
+        """Whether each local velocity node lies on these facets, of this or another rank."""
+        flags = np.zeros(local(self.vector))
+        flags[self.facet_nodes(self.vector, facets)] = 1
+        return self._flags.total(flags) > 0
+
+    def normal_matrix(self, facets: Array) -> sparse.csr_array:
+        """∫ q n·v over the facets, for a P2 scalar q. Its row sums are the weights of the flow rate."""
+        q, v = ufl.TrialFunction(self.scalar), ufl.TestFunction(self.vector)
+        return self.matrix(q * ufl.dot(self.normal, v) * self.weight * self.ds(facets)(0))
+
+    def spacing(self) -> Array:
+        """The typical distance from each local velocity node to the next, from the sizes of its cells."""
+        cells = np.arange(self.mesh.topology.index_map(self.dim).size_local, dtype=np.int32)
+        nodes = self.vector.dofmap.list[cells]
+        inverse = np.repeat(2 / self.mesh.h(self.dim, cells), nodes.shape[1])
+        count, total = (
+            self._flags.total(np.bincount(nodes.ravel(), weights, local(self.vector)).astype(float))
+            for weights in (None, inverse)
+        )
+        return count / total

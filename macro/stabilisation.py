@@ -1,0 +1,80 @@
+"""Lagged both-sides diffusion, with the polymer's own stiffness.
+
+Over a step the polymer answers a change of the flow with a stress of about dt ∇δu·M, where the modulus M is
+τ + G I. A stress that was computed from the old velocity lacks this, which is unstable once dt M exceeds the
+solvent viscosity. The term ∇(u_new − u_old)·D supplies it: the step is stable while dt M < η_s I + 2 D.
+D is constant on each cell and sits in the matrix, so it changes only when it must.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .errors import SetupError
+from .numbering import Array
+from .spaces import Spaces
+
+SAFETY = 0.8  # the share of the stability limit at which D is renewed
+HEADROOM = 1.25  # the growth of the modulus that a new D allows for
+ISOTROPY = 0.02  # the share of the modulus's trace that is added in all directions, since it also turns
+EXCESS = 3.0  # how many times dt M a needlessly large D is, by their traces
+PATIENCE = 5  # steps for which it may stay so, because short and long steps often alternate
+
+
+class Stabilisation:
+    """Chooses D, as `(cells, gdim² + 1)` on the owned cells: the tensor, then the hoop part."""
+
+    def __init__(self, spaces: Spaces, viscosity: float, modulus: Any, hoop_modulus: Any | None) -> None:
+        self._comm, self._dim, self._viscosity = spaces.comm, spaces.dim, viscosity
+        if modulus.function_space.dofmap.index_map_bs != self._dim**2:
+            raise SetupError(f"The modulus must store all {self._dim} x {self._dim} components at each node.")
+        self._cells = spaces.mesh.topology.index_map(self._dim).size_local
+        self._modulus, self._hoop = modulus, hoop_modulus if spaces.domain.axisymmetric else None
+        self._identity = np.append(np.eye(self._dim), 1)
+
+    def update(self, diffusion: Array | None, waited: int, dt: float) -> tuple[Array | None, int]:
+        """The D for this step (the same object if it can stay, None if zero), and its steps in excess."""
+        if (
+            diffusion is None
+            and self._comm.allreduce(self._largest(), op=max) * dt < SAFETY * self._viscosity
+        ):
+            return None, 0
+        stiffness = dt * self._cell_means()
+        held = np.zeros_like(stiffness) if diffusion is None else diffusion
+        margin = SAFETY * (self._viscosity * self._identity + 2 * held) - stiffness
+        surplus = (held - EXCESS * stiffness) @ self._identity > 0.1 * self._viscosity
+        unstable, excess = self._comm.allreduce(np.array([not self._positive(margin), surplus.any()], int))
+        waited = waited + 1 if excess else 0
+        if not unstable and waited <= PATIENCE:
+            return diffusion, waited
+        wanted = self._wanted(stiffness)
+        return (wanted if self._comm.allreduce(int(wanted.any())) else None), 0
+
+    def _largest(self) -> float:
+        """A cheap bound on the eigenvalues of the modulus."""
+        largest = self._modulus.x.array.reshape(-1, self._dim**2) @ self._identity[:-1]
+        return max(largest.max(initial=0), self._hoop.x.array.max(initial=0) if self._hoop is not None else 0)
+
+    def _cell_means(self) -> Array:
+        """Plain means of the nodes. An integral would give the corners, and so the walls, no weight."""
+        means = np.zeros((self._cells, self._dim**2 + 1))
+        for function, columns in ((self._modulus, means[:, :-1]), (self._hoop, means[:, -1:])):
+            if function is not None:
+                nodes = function.function_space.dofmap.list[: self._cells].T
+                columns[:] = function.x.array.reshape(-1, columns.shape[1]).take(nodes, axis=0).mean(axis=0)
+        return np.nan_to_num(means, copy=False, posinf=0, neginf=0)
+
+    def _positive(self, table: Array) -> bool:
+        """Sylvester's criterion, on every cell."""
+        m = table[:, :-1].T.reshape(self._dim, self._dim, -1)
+        minors = [table[:, -1], m[0, 0], m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]]
+        if self._dim == 3:
+            minors.append((m[0] * np.cross(m[1], m[2], axis=0)).sum(axis=0))
+        return all((minor > 0).all() for minor in minors)
+
+    def _wanted(self, stiffness: Array) -> Array:
+        values, vectors = np.linalg.eigh(stiffness[:, :-1].reshape(-1, self._dim, self._dim))
+        values = HEADROOM * values + ISOTROPY * values.sum(axis=1, keepdims=True) - self._viscosity / 2
+        tensor = np.einsum("cik,ck,cjk->cij", vectors, values.clip(min=0), vectors)
+        hoop = HEADROOM * stiffness[:, -1] - self._viscosity / 2
+        return np.column_stack([tensor.reshape(-1, self._dim**2), hoop.clip(min=0)])

@@ -1,0 +1,176 @@
+"""One step of a flow: choose the matrix, build the load, and solve."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from .conditions import Open, Symmetry, Velocity, Wall
+from .equations import Equations
+from .errors import SolverError
+from .flow_state import FlowState, Lagged
+from .forcing import Forcing
+from .mesh_data import place
+from .numbering import Array
+from .saddle import Factorisation, SaddlePoint
+from .spaces import Spaces, local
+from .stabilisation import Stabilisation
+from .time_scheme import History
+
+# The convection that the matrix lacks is explicit. It is stable if either its Courant number or its
+# ρ |u|² dt / η_s is well below 1.
+DRIFT = 0.25
+# Factorisations are kept for this many step sizes, on meshes of up to this many unknowns.
+KEPT, KEPT_UNKNOWNS = 3, 100_000
+
+
+class Stepper:
+    """Takes a `FlowState` to the next. Whatever it caches follows from that state, so results do too."""
+
+    def __init__(
+        self,
+        spaces: Spaces,
+        forcing: Forcing,
+        density: float,
+        viscosity: float,
+        convection: bool,
+        solver: str,
+        options: Mapping[str, Any],
+    ) -> None:
+        self._spaces, self._forcing = spaces, forcing
+        self._density, self._viscosity, self._convection = density, viscosity, convection
+        self.equations = Equations(spaces, forcing.facets(Open), convection)
+        self._saddle = SaddlePoint(spaces, self.equations, forcing, solver, options)
+        self.stresses: list[tuple[Any, Any]] = []
+        self.stabilisation: Stabilisation | None = None
+        self.timers = {"flow_assembly": 0.0, "flow_factorisation": 0.0, "flow_solve": 0.0}
+        self.factorisations = self.iterations = 0
+        self._kept = KEPT if self._saddle.layout.total <= KEPT_UNKNOWNS else 1
+        self._cache: dict[tuple[Lagged, float], tuple[Factorisation, Any, Any]] = {}
+        self._driven: tuple[Array, Array] | None = None
+        boundary = spaces.touches(forcing.facets(Wall, Velocity, Symmetry, Open))
+        self._boundary = np.flatnonzero(np.repeat(boundary, spaces.dim))
+        self._boundary_gradient = self._saddle.gradient[self._boundary]
+        self._spacing = spaces.spacing() if convection else np.empty(0)
+
+    def begin(self, time: float, velocity: Array) -> FlowState:
+        """The first state: `velocity` if there is inertia, or else the creeping flow."""
+        spaces = self._spaces
+        state = FlowState(History((velocity,)), np.zeros(local(spaces.pressure)), 0 * velocity, Lagged())
+        if not self._density:
+            return self._solve(state, time, 0.0, velocity)
+        admissible = self._forcing.projector @ velocity + self._drive(time)[0]
+        jump = spaces.comm.allreduce(np.abs(admissible - velocity).max(initial=0), op=max)
+        return replace(
+            state, impulsive=jump > 1e-9 * spaces.comm.allreduce(np.abs(admissible).max(initial=0), op=max)
+        )
+
+    def step(self, state: FlowState, time: float, dt: float) -> FlowState:
+        """The state at `time + dt`."""
+        if self.stabilisation is not None:
+            with self._timed("flow_assembly"):
+                diffusion, waited = self.stabilisation.update(state.lagged.diffusion, state.waited, dt)
+            if diffusion is not state.lagged.diffusion:
+                state = replace(state, lagged=Lagged(state.lagged.wind, diffusion), alphas=())
+            state = replace(state, waited=waited)
+        new = self._solve(state, time + dt, dt, state.history.extrapolate(dt))
+        if self._convection and not state.history.steps:
+            # There was no past to extrapolate the convecting velocity from.
+            new = self._solve(
+                replace(state, lagged=new.lagged, alphas=new.alphas), time + dt, dt, new.velocity
+            )
+        return new
+
+    def _solve(self, state: FlowState, time: float, dt: float, guess: Array) -> FlowState:
+        with self._timed("flow_assembly"):
+            state = self._follow_wind(state, dt, guess) if self._convection else state
+            alpha = state.history.coefficient(dt, state.alphas) if self._density else 0.0
+            alphas = (alpha, *(other for other in state.alphas if other != alpha))[: self._kept]
+            boundary, load = self._load(state, time, dt, alpha, guess)
+        with self._timed("flow_factorisation"):
+            system, boundary_rows, diffusion = self._factorisation(state.lagged, alphas)
+        with self._timed("flow_solve"):
+            if diffusion is not None:
+                load += diffusion @ state.velocity
+            try:
+                velocity, pressure = system.solve(
+                    load, self._forcing.projector @ guess + boundary, state.pressure
+                )
+            except SolverError as error:
+                raise SolverError(f"The flow cannot be computed at t = {time:g}: {error}") from None
+            self.iterations = system.iterations
+            reaction = np.zeros_like(load)
+            internal = boundary_rows @ velocity + self._boundary_gradient @ pressure
+            reaction[self._boundary] = internal - load[self._boundary]
+            reaction = self._spaces.vectors.total(reaction)
+        # A difference across a jump would show up as a force in the next steps.
+        remembers = self._density and not state.impulsive
+        history = state.history.after(dt, velocity) if remembers else History((velocity,))
+        return FlowState(history, pressure, reaction, state.lagged, alphas, state.waited)
+
+    def _follow_wind(self, state: FlowState, dt: float, guess: Array) -> FlowState:
+        drift = (guess if state.lagged.wind is None else guess - state.lagged.wind).reshape(
+            -1, self._spaces.dim
+        )
+        squares = np.einsum("ni,ni->n", drift, drift)
+        limit = np.maximum((DRIFT * self._spacing / dt) ** 2, DRIFT * self._viscosity / (self._density * dt))
+        if not self._spaces.comm.allreduce(int((squares > limit).any())):
+            return state
+        return replace(state, lagged=Lagged(guess, state.lagged.diffusion), alphas=())
+
+    def _drive(self, time: float) -> tuple[Array, Array]:
+        if self._driven is None or not self._forcing.steady:
+            boundary, load, body_force = self._forcing.evaluate(time)
+            self._driven = boundary, load if body_force is None else load + self.equations.mass @ body_force
+        return self._driven
+
+    def _load(
+        self, state: FlowState, time: float, dt: float, alpha: float, guess: Array
+    ) -> tuple[Array, Array]:
+        boundary, load = self._drive(time)
+        load = sum((matrix @ function.x.array for matrix, function in self.stresses), load.copy())
+        if self._density:
+            load += self._density * (self.equations.mass @ state.history.known(dt, alpha))
+        if self._convection:
+            drift = guess if state.lagged.wind is None else guess - state.lagged.wind
+            load -= self._density * self.equations.transport(drift, guess)
+        self._check_finite(load, time)
+        return boundary, load
+
+    def _check_finite(self, load: Array, time: float) -> None:
+        # Squares of anything larger overflow in the solvers.
+        spaces, sound = self._spaces, np.abs(load) < 1e150
+        if not spaces.comm.allreduce(int(not sound.all())):
+            return
+        points = spaces.vector.tabulate_dof_coordinates()[np.flatnonzero(~sound) // spaces.dim, : spaces.dim]
+        first = min(spaces.comm.allreduce(points[:1].tolist()))
+        raise SolverError(
+            f"The flow diverged at t = {time:g}: the stress or the velocity is not finite near {place(first)}. "
+            "Use a smaller time step, or a finer mesh there."
+        )
+
+    def _factorisation(self, lagged: Lagged, alphas: tuple[float, ...]) -> tuple[Factorisation, Any, Any]:
+        """The solver for the first of `alphas`, its matrix's boundary rows, and the matrix of D alone."""
+        key = lagged, alphas[0]
+        if key not in self._cache:
+            for old in [each for each in self._cache if each[0] is not lagged or each[1] not in alphas]:
+                self._cache.pop(old)[0].destroy()
+            wind = None if lagged.wind is None or not self._convection else self._density * lagged.wind
+            rate, diffusion = self._density * alphas[0], lagged.diffusion
+            momentum = self.equations.momentum(rate, self._viscosity, wind, diffusion)
+            self._cache[key] = (
+                Factorisation(self._saddle, momentum, rate, self._viscosity, diffusion),
+                momentum[self._boundary],
+                None if diffusion is None else self.equations.momentum(diffusion=diffusion),
+            )
+            self.factorisations += 1
+        return self._cache[key]
+
+    @contextmanager
+    def _timed(self, phase: str) -> Iterator[None]:
+        start = perf_counter()
+        yield
+        self.timers[phase] += perf_counter() - start

@@ -1,0 +1,58 @@
+"""The stream function of a planar or axisymmetric flow."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import sparse
+from ufl import dot, grad
+
+from . import krylov
+from .errors import SetupError, SolverError
+from .linear import Layout, LinearSolver, direct_options
+from .navier_stokes import NavierStokes
+from .numbering import node_keys
+from .spaces import Exchange, owned
+
+
+class StreamFunction:
+    """ψ with u = (∂ψ/∂y, −∂ψ/∂x), or r u in its place if axisymmetric. It is zero at the lowest node.
+
+    Its gradient is fitted by least squares, which needs no boundary values and so allows obstacles. The
+    flow rate between two points is the difference of ψ, times 2π if axisymmetric.
+    """
+
+    def __init__(self, flow: NavierStokes) -> None:
+        spaces, space = flow.spaces, flow.spaces.scalar
+        if spaces.dim != 2:
+            raise SetupError("Only 2-D and axisymmetric flows have a stream function.")
+        self._velocity, self._exchange = flow.velocity, Exchange(space, 1)
+        self.function = fem.Function(space, name="stream_function")
+        psi, u, v = ufl.TrialFunction(space), ufl.TrialFunction(spaces.vector), ufl.TestFunction(space)
+        self._load = spaces.matrix(dot(ufl.perp(u), grad(v)) * spaces.radius * spaces.dx)
+
+        x = np.rint(space.tabulate_dof_coordinates() / flow.domain.diameter * 2**26)
+        keys = node_keys(space)
+        lowest = [(x[i, 1], x[i, 0], keys[i]) for i in np.lexsort((keys, x[:, 0], x[:, 1]))[:1]]
+        self._free = keys != min(spaces.comm.allreduce(lowest))[2]
+        free = sparse.diags_array(self._free.astype(float))
+        pinned = sparse.diags_array((~self._free & (np.arange(len(keys)) < owned(space))).astype(float))
+        layout = Layout(space)
+        options = direct_options(spaces.comm, layout.total, {})
+        if flow.solver == "iterative":
+            options = {**krylov.MULTIGRID, "ksp_type": "cg", "ksp_rtol": 1e-11}
+        laplacian = spaces.matrix(dot(grad(psi), grad(v)) * spaces.dx)
+        self._solver = LinearSolver(layout.matrix(free @ laplacian @ free + pinned), options)
+        with self._solver.options():
+            self._solver.set_up()
+            self._solver.solve(np.ones(layout.size))
+
+    def __call__(self) -> Any:
+        """Update `function` from the current velocity, and return it. Collective."""
+        load = self._exchange.total(self._load @ self._velocity.x.array) * self._free
+        values = self._solver.solve(load[: owned(self.function.function_space)])
+        if self._solver.ksp.getConvergedReason() < 0:
+            raise SolverError("The stream function could not be computed. It needs a mesh in one piece.")
+        self.function.x.array[:] = self._exchange.spread(values)
+        return self.function
