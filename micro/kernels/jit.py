@@ -1,0 +1,94 @@
+"""How kernels are compiled, and the few things that Numba has no words for."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, overload, register_jitable
+
+from ..system import Array
+
+_SOURCES = hashlib.sha256(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py"))))
+
+
+def stamped(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Numba's disk cache misses a change in a callee's file, so name each entry for all the sources."""
+    function.__qualname__ = f"{function.__name__}_{_SOURCES.hexdigest()[:10]}"
+    return function
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile with IEEE semantics, so that a NaN can be detected."""
+    return numba.njit(cache=True, error_model="numpy", fastmath=False)(stamped(function))
+
+
+def vectorised(function: Callable[..., Any]) -> Any:
+    """Compile a loop over dumbbells. Reordered sums are what allows vector instructions."""
+    return numba.njit(cache=True, error_model="numpy", fastmath=True)(stamped(function))
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a part of a vectorised loop's body."""
+    return numba.njit(error_model="numpy", fastmath=True, forceinline=True)(function)
+
+
+def driver(function: Callable[..., Any]) -> Any:
+    """Mark a function that calls `total`: compiled inside a kernel, and plain Python under MPI."""
+    return register_jitable(error_model="numpy", fastmath=False)(function)
+
+
+class Kernel:
+    """A driver whose first argument is the communicator that splits the realizations, or None."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._python, self.compiled = function, compiled(function)
+
+    def __call__(self, comm: Any, *arguments: Any) -> Any:
+        if comm is None:
+            return self.compiled(None, *arguments)
+        with np.errstate(all="ignore"):
+            return self._python(comm, *arguments)
+
+
+def total(comm: Any, sums: Array) -> None:
+    """Add up the contiguous array `sums` over the ranks, in place."""
+    if comm is not None:
+        comm.Allreduce(sums.copy(), sums)
+
+
+@overload(total)
+def _total(comm: Any, sums: Any) -> Any:
+    def on_one_rank(comm: Any, sums: Any) -> None:
+        return None
+
+    return on_one_rank if isinstance(comm, types.NoneType) else None
+
+
+@intrinsic
+def as_float(context: Any, bits: Any) -> Any:
+    """The float64 with these 64 bits."""
+    return types.float64(types.uint64), lambda _, builder, __, args: builder.bitcast(args[0], ir.DoubleType())
+
+
+@intrinsic
+def as_bits(context: Any, value: Any) -> Any:
+    """The 64 bits of a float64."""
+    return types.uint64(types.float64), lambda _, builder, __, args: builder.bitcast(args[0], ir.IntType(64))
+
+
+@intrinsic
+def call_address(context: Any, address: Any, arguments: Any) -> Any:
+    """Call the C function at `address`, which returns nothing, with a tuple of numbers and addresses."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        unpacked = [builder.extract_value(values[1], i) for i in range(len(arguments))]
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in unpacked])
+        builder.call(builder.inttoptr(values[0], kind.as_pointer()), unpacked)
+        return context.get_dummy_value()
+
+    return types.none(address, arguments), generate

@@ -1,0 +1,131 @@
+"""`System.jump` for dumbbells, fused so that each ensemble is read and written once.
+
+An ensemble that is stiff, or that cannot be matched in one go, cuts its own jump into pieces. They
+draw no noise, so it stays correlated with its neighbours, and it does not hold the others back.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..system import Array
+from .common import Scratch, Setup, assign, copy, finish
+from .jit import Kernel, compiled, driver
+from .match import Newton, converge, linearise, newton_step, residual
+from .moments import restrict, slope
+from .tensors import IDENTITY, Matrix, combine, gradient_at, norm, symmetric, trace
+
+MOST_PIECES = 64
+
+
+class Jump(NamedTuple):
+    span: float
+    position: float
+    """Where along the paths the jump starts. It runs to their ends."""
+    order: int
+    tolerance: float
+    scale: float
+    """The typical stress, in units of the modulus. An ensemble with less is judged against this."""
+
+
+@compiled
+def _difference(a: Array, b: Array) -> float:
+    return norm(combine(1.0, symmetric(a, 0.0), -1.0, symmetric(b, 0.0)))
+
+
+@compiled
+def _stress(kramers: Array) -> float:
+    return norm(combine(1.0, symmetric(kramers, 1.0), -1.0, IDENTITY))
+
+
+@driver
+def _piece(
+    comm: Any,
+    setup: Setup,
+    scratch: Scratch,
+    newton: Newton,
+    jump: Jump,
+    span: float,
+    kappa: Matrix,
+    work: Array,
+) -> float:
+    """Go on from the slope in work[0] to a time `span` later, when the gradient is `kappa`.
+
+    Return infinity on failure. Else, for order 1, the error in the stress. For order 2, work[3, 0] is
+    the stress after Euler's rule, which the caller compares with the final one.
+    """
+    first, second, target, kramers = work[0], work[1], work[2], work[3, 0]
+    assign(target, 1.0, newton.moments, span, first)
+    tolerance = max(1e-9, min(jump.tolerance / 10, 0.01) * min(1.0, residual(newton.moments, target)))
+    if jump.tolerance == 0:
+        tolerance = 1e-9
+    linearise(comm, setup, scratch, newton)
+    if jump.order == 2:
+        newton_step(comm, setup, scratch, newton, target)  # as accurate as a predictor needs to be
+    elif not converge(comm, setup, scratch, newton, target, tolerance):
+        return np.inf
+    if jump.order == 1 and jump.tolerance == 0:
+        return 0.0
+    slope(comm, setup, scratch, kappa, newton.moments, second, kramers)
+    if jump.order == 1:
+        return span / 2 * _difference(first[0], second[0]) * (trace(kramers) / trace(newton.moments[0])) ** 2
+    assign(second, span / 2, second, -span / 2, first)
+    assign(target, 1.0, target, 1.0, second)
+    return 0.0 if converge(comm, setup, scratch, newton, target, tolerance) else np.inf
+
+
+@driver
+def _jump_all(
+    comm: Any,
+    setup: Setup,
+    scratch: Scratch,
+    newton: Newton,
+    jump: Jump,
+    ensembles: Array,
+    paths: Array,
+    means: Array,
+    report: Array,
+) -> bool:
+    """Jump in place. `report`, `(ensembles, 2)`, gets each one's error in the stress, and its pieces."""
+    levels, n = newton.moments.shape
+    work, kramers = np.empty((4, levels, n)), np.empty(n)
+    for member in range(ensembles.shape[0]):
+        pieces = 1
+        if jump.tolerance > 0:
+            # The fastest moment relaxes at about L f²/λ, and both rules are stable up to twice its time.
+            factor = trace(means[member, 1]) / trace(means[member, 0])
+            stiffness = jump.span * levels * factor**2 / setup.relaxation_time
+            if not stiffness < MOST_PIECES:
+                return False
+            pieces += int(stiffness / 1.2)
+        allowed = 4 * jump.tolerance * max(jump.scale, _stress(means[member, 1]))
+        while True:
+            copy(ensembles[member], scratch.dumbbells)
+            restrict(comm, setup, scratch, newton.moments)
+            error, length = 0.0, (1 - jump.position) / pieces
+            for piece in range(pieces):
+                kappa = gradient_at(paths[member], jump.position + piece * length)
+                slope(comm, setup, scratch, kappa, newton.moments, work[0], kramers)
+                if piece > 0 and jump.order == 2:
+                    error += _difference(kramers, work[3, 0])
+                kappa = gradient_at(paths[member], jump.position + (piece + 1) * length)
+                error += _piece(comm, setup, scratch, newton, jump, jump.span / pieces, kappa, work)
+                if not error < np.inf:
+                    break
+            if error < np.inf:
+                finish(comm, setup, scratch, scratch.dumbbells, scratch.moved, means[member])
+                if jump.order == 2:
+                    error += _difference(means[member, 1], work[3, 0])
+            if error <= max(allowed, 4 * jump.tolerance * _stress(means[member, 1])) and error < np.inf:
+                break
+            if jump.tolerance == 0 and error < np.inf:
+                break
+            pieces *= 2
+            if jump.tolerance == 0 or pieces > MOST_PIECES:
+                return False
+        copy(scratch.dumbbells, ensembles[member])
+        report[member, 0], report[member, 1] = error, pieces
+    return True
+
+
+jump_all = Kernel(_jump_all)

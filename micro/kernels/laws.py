@@ -1,0 +1,123 @@
+"""Spring laws F = f(|X|²) X, as C functions over arrays.
+
+Kernels call them by address. A kernel is therefore compiled and cached once for all springs, a user's
+included, and the law's own loop still vectorises.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numba import carray, types
+
+from ..system import Array
+from .jit import call_address, compiled, stamped, vectorised
+
+_POINTER = types.CPointer(types.float64)
+_SIGNATURE = types.void(_POINTER, _POINTER, _POINTER, types.intp, types.float64, types.float64)
+_ROOM = 1e-12
+"""A law is never evaluated nearer to full extension than this."""
+
+
+class Law(NamedTuple):
+    """A spring, as kernels see it."""
+
+    address: int
+    extensibility: float
+    mean_field: bool
+
+
+@compiled
+def apply_law(law: Law, lengths: Array, factors: Array, scales: Array, implicit: float) -> None:
+    """Solve (1 + implicit·f(|Y|²)) Y = X, given `lengths` = |X|², for `factors` = f and `scales` = Y/X.
+
+    With `implicit` = 0 this evaluates f, and leaves `scales` alone.
+    """
+    pointers = (lengths.ctypes.data, factors.ctypes.data, scales.ctypes.data)
+    call_address(law.address, (*pointers, lengths.size, implicit, law.extensibility))
+
+
+def _hookean(lengths: Any, factors: Any, scales: Any, size: int, c: float, b: float) -> None:
+    for j in range(size):
+        factors[j] = 1.0
+    if c > 0:
+        for j in range(size):
+            scales[j] = 1 / (1 + c)
+
+
+@vectorised
+def _newton(room: float, a: float, c: float) -> float:
+    # For room = 1 − |Y|²/b, (1 − room)(1 + c/room)² − a is convex and falls: from below, no overshoot.
+    s = room + c
+    return room + room * ((1 - room) * s * s - a * room * room) / (s * (room * s + 2 * c * (1 - room)))
+
+
+@vectorised
+def _fene_implicit(lengths: Array, factors: Array, scales: Array, c: float, b: float) -> None:
+    # Short loops let the processor overlap the slow roots and divisions of many dumbbells.
+    for j in range(lengths.size):
+        p = lengths[j] / b - 1 + 2 * c
+        factors[j] = (np.sqrt(p * p + 8 * c) - p) / 2  # the root if c² is dropped
+    for _ in range(2):
+        for j in range(lengths.size):
+            factors[j] = _newton(factors[j], lengths[j] / b, c)
+    stiff = 0
+    for j in range(lengths.size):
+        room = factors[j]
+        stiff += room < 20 * c
+        inverse = 1 / (room * (room + c))
+        factors[j], scales[j] = (room + c) * inverse, room * room * inverse
+    if stiff:
+        for j in range(lengths.size):
+            if not 0 < factors[j] * c < 1 / 20:
+                a = lengths[j] / b
+                room = c / (c + np.sqrt(a))  # below the root, and free of cancellation
+                for _ in range(100):
+                    room, previous = _newton(room, a, c), room
+                    if room - previous <= 1e-9 * room:
+                        break
+                factors[j], scales[j] = 1 / room, room / (room + c)
+
+
+def _fene(lengths: Any, factors: Any, scales: Any, size: int, c: float, b: float) -> None:
+    if c > 0:
+        _fene_implicit(carray(lengths, size), carray(factors, size), carray(scales, size), c, b)
+    else:
+        for j in range(size):
+            factors[j] = b / max(b - lengths[j], b * _ROOM)
+
+
+@cache
+def built_in(name: str) -> Any:
+    """The C function of the spring "hookean" or "fene"."""
+    function = {"hookean": _hookean, "fene": _fene}[name]
+    return numba.cfunc(_SIGNATURE, cache=True, error_model="numpy", fastmath=True)(stamped(function))
+
+
+def custom(factor: Callable[[float], float]) -> Any:
+    """The C function of the spring with F = factor(|X|²) X."""
+    f = numba.njit("float64(float64)", error_model="numpy")(getattr(factor, "py_func", factor))
+
+    def law(lengths: Any, factors: Any, scales: Any, size: int, c: float, b: float) -> None:
+        longest = b * (1 - _ROOM)
+        if c == 0:
+            for j in range(size):
+                factors[j] = f(min(lengths[j], longest))
+            return
+        for j in range(size):
+            # The secant method on s − 1/(1 + c f(s²|X|²)), kept inside a bracket by bisection.
+            low, high = 0.0, min(1.0, np.sqrt(longest / lengths[j]))
+            s, last, last_defect = high, 0.0, -1.0
+            for _ in range(100):
+                factors[j] = f(s * s * lengths[j])
+                defect = s - 1 / (1 + c * factors[j])
+                low, high = (low, s) if defect > 0 else (s, high)
+                if abs(defect) <= 1e-14 or high - low <= 1e-15:
+                    break
+                secant = s - defect * (s - last) / (defect - last_defect)
+                s, last, last_defect = secant if low < secant < high else (low + high) / 2, s, defect
+            scales[j] = s
+
+    return numba.cfunc(_SIGNATURE, error_model="numpy")(law)

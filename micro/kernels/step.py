@@ -1,0 +1,210 @@
+"""One micro step of dX = (κX − F/(2λ)) dt + dW/√λ, fused with transport and the stress sum.
+
+With h = δt/λ, E = exp(κ δt) and standard normal ξ:
+
+    semi-implicit    X' + h F(X')/4 = E (X − h F(X)/4) + √E √h ξ
+    Euler–Maruyama   X' = X + κX δt − h F(X)/2 + √h ξ,   redrawn while |X'|² > (1 − √h) b
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..system import Array
+from .common import Scratch, Setup, deposit, finish, measure, spring
+from .jit import Kernel, compiled, driver, total, vectorised
+from .philox import normal
+from .tensors import (
+    IDENTITY,
+    NO_SUMS,
+    Layout,
+    Matrix,
+    add_outer,
+    apply,
+    combine,
+    exponential,
+    gradient_at,
+    load,
+    matrix,
+    norm,
+    product,
+    put,
+    store,
+    symmetric,
+    transpose,
+    whitening,
+)
+from .transport import Donors, gather
+
+RETRIES = 1000
+
+
+class Step(NamedTuple):
+    dt: float
+    position: float
+    """Where along its path each ensemble takes κ."""
+    implicit: bool
+    variance_reduction: bool
+    seed: np.uint64
+    number: int
+    start: int
+    """This rank's first realization."""
+
+
+@vectorised
+def _drift(scratch: Scratch, stretch: Matrix, c: float, most: float, layout: Layout) -> None:
+    """X ← stretch X − c min(f, most) X."""
+    dumbbells, factors = scratch.dumbbells, scratch.factors
+    for j in range(factors.size):
+        x, y, z = load(dumbbells, j, layout)
+        u, v, w = apply(stretch, x, y, z, layout)
+        pull = c * min(factors[j], most)
+        store(dumbbells, j, u - pull * x, v - pull * y, w - pull * z, layout)
+
+
+@vectorised
+def _correlate(dumbbells: Array, noise: Array, out: Array, setup: Setup) -> None:
+    """This rank's share of E[X⊗X] in out[:6] and of E[ξ⊗X] in out[6:]."""
+    layout = setup.layout
+    own: tuple[float, ...] = NO_SUMS
+    xx = xy = xz = yx = yy = yz = zx = zy = zz = 0.0
+    for j in range(dumbbells.shape[1]):
+        x, y, z = load(dumbbells, j, layout)
+        u, v, w = load(noise, j, layout)
+        own = add_outer(own, 1.0, x, y, z, layout)
+        xx, xy, yx, yy, zz = xx + u * x, xy + u * y, yx + v * x, yy + v * y, zz + w * z
+        if len(layout) == 6:
+            xz, yz, zx, zy = xz + u * z, yz + v * z, zx + w * x, zy + w * y
+    put(out[:6], own, 1 / setup.size)
+    put(out[6:], (xx, xy, xz, yx, yy, yz, zx, zy, zz), 1 / setup.size)
+
+
+@compiled
+def _decorrelate(sums: Array, covariance: Array, n: int) -> tuple[Matrix, Matrix]:
+    """A and B such that the sample of AX + Bξ is uncorrelated with X and has unit covariance.
+
+    E[X⊗X] then changes by its expected amount, and the ensemble's noise stays out of it.
+    """
+    white = whitening(symmetric(sums[:n], 1.0))
+    overlap = product(matrix(sums[6:]), transpose(white))
+    scale = whitening(
+        combine(1.0, symmetric(covariance[:n], 1.0), -1.0, product(overlap, transpose(overlap)))
+    )
+    return combine(-1.0, product(scale, product(overlap, white)), 0.0, IDENTITY), scale
+
+
+@vectorised
+def _kick(scratch: Scratch, noise: Array, keep: Matrix, shake: Matrix, layout: Layout) -> None:
+    """moved = keep X + shake ξ."""
+    dumbbells, moved, lengths = scratch.dumbbells, scratch.moved, scratch.lengths
+    for j in range(lengths.size):
+        x, y, z = load(dumbbells, j, layout)
+        u, v, w = load(noise, j, layout)
+        x, y, z = apply(keep, x, y, z, layout)
+        u, v, w = apply(shake, u, v, w, layout)
+        x, y, z = x + u, y + v, z + w
+        store(moved, j, x, y, z, layout)
+        lengths[j] = x * x + y * y + z * z
+
+
+@vectorised
+def _count_beyond(lengths: Array, bound: float) -> int:
+    count = 0
+    for j in range(lengths.size):
+        count += lengths[j] > bound
+    return count
+
+
+@compiled
+def _confine(scratch: Scratch, bound: float) -> None:
+    """Pull back what interpolation has put beyond the bound: no draw could be accepted from there."""
+    if _count_beyond(scratch.lengths, bound):
+        for j in range(scratch.lengths.size):
+            if scratch.lengths[j] > bound:
+                for i in range(scratch.dumbbells.shape[0]):
+                    scratch.dumbbells[i, j] *= np.sqrt(bound / scratch.lengths[j])
+                scratch.lengths[j] = bound
+
+
+@compiled
+def _redraw(scratch: Scratch, bound: float, spread: float, step: Step, stream: int) -> bool:
+    moved, lengths = scratch.moved, scratch.lengths
+    if _count_beyond(lengths, bound):
+        for j in range(lengths.size):
+            attempt = 0
+            while lengths[j] > bound:
+                attempt += 1
+                if attempt > RETRIES:
+                    return False
+                lengths[j] = 0.0
+                for i in range(moved.shape[0]):
+                    draw = normal(step.seed, step.number, stream, i, attempt, step.start + j)
+                    moved[i, j] = scratch.dumbbells[i, j] + spread * draw
+                    lengths[j] += moved[i, j] ** 2
+    return True
+
+
+@driver
+def _step_all(
+    comm: Any,
+    setup: Setup,
+    scratch: Scratch,
+    step: Step,
+    ensembles: Array,
+    donors: Donors,
+    members: Array,
+    paths: Array,
+    noise: Array,
+    out: Array,
+    means: Array,
+) -> int:
+    """Step the `members`. Return how many of them accept-reject gave up on.
+
+    `noise` is `(1, dimension, size)` if all share it, and else has a stream for each ensemble.
+    """
+    layout, h = setup.layout, step.dt / setup.relaxation_time
+    bounded = setup.law.extensibility < np.inf and not setup.law.mean_field
+    bound = (1 - np.sqrt(h)) * setup.law.extensibility
+    sums, covariance, failures, last_stream = np.empty(15), np.empty(15), np.zeros(1), -1
+    for member in members:
+        stream = member if noise.shape[0] > 1 else 0
+        kappa = gradient_at(paths[member], step.position)
+        gather(ensembles, donors, member, scratch.dumbbells)
+        measure(scratch.dumbbells, scratch.lengths, layout)
+        if bounded and not step.implicit:
+            _confine(scratch, bound)
+        spring(comm, setup, scratch, 0.0)
+        if step.implicit:
+            # A dumbbell at, or interpolated beyond, full extension has no usable force. In half a
+            # step it can only recoil by √(h/4) of its length, plus what the flow adds.
+            recoil = min(1.0, np.sqrt(h / 4) + norm(kappa) * step.dt)
+            most = recoil * 4 / h if setup.law.extensibility < np.inf else np.inf
+            _drift(scratch, IDENTITY, h / 4, max(most, 2.0), layout)
+            half = exponential(combine(step.dt / 2, kappa, 0.0, IDENTITY))
+        else:
+            _drift(scratch, combine(1.0, IDENTITY, step.dt, kappa), h / 2, np.inf, layout)
+            half = IDENTITY
+        keep, shake = product(half, half), combine(np.sqrt(h), half, 0.0, IDENTITY)
+        if step.variance_reduction:
+            if stream != last_stream:
+                _correlate(noise[stream], noise[stream], covariance, setup)
+                total(comm, covariance)
+                last_stream = stream
+            _correlate(scratch.dumbbells, noise[stream], sums, setup)
+            total(comm, sums)
+            feedback, scale = _decorrelate(sums, covariance, len(layout))
+            keep, shake = combine(1.0, keep, 1.0, product(shake, feedback)), product(shake, scale)
+        _kick(scratch, noise[stream], keep, shake, layout)
+        if step.implicit:
+            spring(comm, setup, scratch, h / 4)
+            deposit(scratch.moved, scratch.weights, scratch.factors, out[member], means[member], setup)
+            total(comm, means[member])
+        else:
+            if bounded and not _redraw(scratch, bound, np.sqrt(h), step, stream):
+                failures[0] += 1
+            finish(comm, setup, scratch, scratch.moved, out[member], means[member])
+    total(comm, failures)
+    return int(failures[0])
+
+
+step_all = Kernel(_step_all)
