@@ -1,6 +1,5 @@
 """From a case file and `--set` options to a validated case, and back to a file."""
 
-import copy
 import os
 import re
 import tomllib
@@ -21,11 +20,12 @@ from .text import UNREADABLE, hint, read_text, shown
 
 MAX_BYTES = 1_000_000
 _MAX_NESTING = 10
-_PATH_KEYS = [("mesh", "file"), ("flow", "table"), ("initial", "state")]
+_FILE_KEYS = [("mesh", "file"), ("mesh", "boundary_file"), ("flow", "table")]
+_PATH_KEYS = [*_FILE_KEYS, ("initial", "state")]
 # Setting the first key of a pair on the command line drops the file's alternatives to it.
 _REPLACES = {
     ("mesh", "file"): ("box", "cells"),
-    ("mesh", "box"): ("file", "parameters", "scale"),
+    ("mesh", "box"): ("file", "boundary_file", "parameters", "scale"),
     ("flow", "table"): ("gradient",),
     ("flow", "gradient"): ("table",),
 }
@@ -59,19 +59,17 @@ def case_from_dict(data: Mapping[str, Any], folder: str | Path = ".") -> Case:
         )
     context = {"folder": folder, "parameters": _parameters(data.get("parameters"))}
     try:
-        case = Case.model_validate(copy.deepcopy(dict(data)), context=context)
+        case = Case.model_validate(dict(data), context=context)
     except ValidationError as error:
         raise InputError(explain_validation(error)) from None
-    for key, path in [
-        ("mesh.file", case.mesh and case.mesh.file),
-        ("flow.table", case.flow and case.flow.table),
-    ]:
+    for section, key in _FILE_KEYS:
+        path = getattr(getattr(case, section), key, None)
         if path and not os.path.isfile(path):
             nearby = (
                 [file.name for file in path.parent.glob("*.*")][:20] if os.path.isdir(path.parent) else []
             )
             advice = hint(path.name, nearby) if nearby else "Paths are relative to the case file."
-            raise InputError(f"{key}: there is no file {path}. {advice}")
+            raise InputError(f"{section}.{key}: there is no file {path}. {advice}")
     # These objects make their own checks, which should come before any work or output.
     case.acceleration.build()
     if case.polymer:

@@ -7,7 +7,7 @@ from pydantic import BaseModel, ValidationError
 
 from .schema import Case
 from .schema_types import UnknownKeyError
-from .text import shown
+from .text import UNREADABLE, shown
 
 _MOST = 5
 _RULES = {
@@ -23,6 +23,7 @@ _RULES = {
     "string_type": "must be text in quotes",
 }
 _SYNTAX_ADVICE = [
+    (UNREADABLE, "The line has characters of a legacy code page. Save the file as UTF-8."),
     (r"[“”‘’„]", 'Use straight quotes, as in "fene".'),
     (r'=.*"[^"]*\\', "Write paths with / in place of \\."),
     (r"=\s*[-+]?\d+,\d", "Write decimals with a point, as in 0.5."),

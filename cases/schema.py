@@ -207,11 +207,6 @@ class Case(Section):
                 time.end > MAX_ROWS * (getattr(output, key) or time.end),
                 f"output.{key} asks for more than the limit of {MAX_ROWS:,} outputs. Raise it.",
             )
-        _refuse(
-            (output.average_from or 0) >= time.end,
-            f"output.average_from = {output.average_from} leaves nothing to average before time.end = "
-            f"{time.end:g}. Lower it.",
-        )
 
 
 def _refuse(condition: object, message: str) -> None:

@@ -45,6 +45,7 @@ if TYPE_CHECKING:
 
 class Mesh(Section):
     file: File | None = None
+    boundary_file: File | None = None
     box: tuple[Point, Point] | None = None
     cells: tuple[Count, ...] | None = None
     axisymmetric: Boolean = False
@@ -57,6 +58,8 @@ class Mesh(Section):
             raise ValueError("needs either file, or box and cells.")
         if self.parameters and (self.file is None or self.file.suffix.lower() != ".geo"):
             raise ValueError("only a .geo file takes parameters. Remove them.")
+        if self.boundary_file and (self.file is None or self.file.suffix.lower() not in (".xdmf", ".xmf")):
+            raise ValueError("boundary_file goes with an .xdmf file. Other meshes hold their own tags.")
         if self.box is None:
             if self.cells is not None:
                 raise ValueError("cells goes with box. The file sets its own cells, so remove it.")

@@ -53,6 +53,12 @@ def formula(value: Any, variables: tuple[str, ...], info: ValidationInfo) -> For
     return Formula(value, variables, (info.context or {}).get("parameters"))
 
 
+def _of_state(value: Any, info: ValidationInfo) -> Formula:
+    # Bad variables have their own error, and would make every formula seem wrong too.
+    known = "variables" in info.data
+    return formula(value, (*info.data["variables"], "t"), info) if known else Formula(0)
+
+
 def _number(value: Any, info: ValidationInfo) -> float | None:
     return formula(value, (), info).constant
 
@@ -126,10 +132,7 @@ SpaceTime: TypeAlias = Annotated[
 ]
 Vector: TypeAlias = Annotated[tuple[SpaceTime, ...], Field(min_length=2, max_length=3)]
 OfTime: TypeAlias = Annotated[Formula, BeforeValidator(lambda value, info: formula(value, ("t",), info))]
-OfState: TypeAlias = Annotated[
-    Formula,
-    BeforeValidator(lambda value, info: formula(value, (*info.data.get("variables", ()), "t"), info)),
-]
+OfState: TypeAlias = Annotated[Formula, BeforeValidator(_of_state)]
 
 SpringName: TypeAlias = Literal["hookean", "fene", "fene-p"]
 Scheme: TypeAlias = Literal["semi-implicit", "euler-maruyama"]

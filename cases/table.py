@@ -32,6 +32,9 @@ _COMPONENTS = {
 _NAMES = [f"kappa_{a}{b}" for a in "xyz" for b in "xyz"]
 _TIME = ("t", "time")
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][-+]?[0-9]+)?")
+_UNIT = re.compile(r"|-|[(\[].*[)\]]|(1/)?[mµ]?(s|sec|m)(/s|\^?-1|⁻¹)?")
+# Such as #DIV/0!, #N/A or #WERT!: in the first column it would pass for a comment, and its row be lost.
+_SHEET_ERROR = re.compile(r"#[¡¿]?[A-Z][A-Z/0]*[!?]|#N/?[A-Z]")
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
@@ -130,10 +133,9 @@ def _rows(lines: list[str], start: int, delimiter: str, header: list[str]) -> It
     width = max(index for index, cell in enumerate(header) if cell) + 1
     for number, line in enumerate(lines[start:], start + 1):
         cells = _split(line, delimiter)
-        units = number == start + 1 and all(
-            re.fullmatch(r"|[(\[].*[)\]]|1?/?[^\W\d]+(\^?-1)?", c) for c in cells
-        )
-        if not any(cells) or line.lstrip().startswith(("#", "%")) or cells == header or units:
+        units = number == start + 1 and all(map(_UNIT.fullmatch, cells))
+        comment = line.lstrip().startswith(("#", "%")) and not _SHEET_ERROR.fullmatch(cells[0])
+        if not any(cells) or units or comment or cells == header:
             continue
         if any(cells[width:]):
             raise InputError(
