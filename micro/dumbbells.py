@@ -177,6 +177,6 @@ class Dumbbells(BatchSystem):
     def load_state(self, read: Read) -> None:
         ensembles = self.ensembles
         rows = read("dumbbells", np.arange(ensembles.start, ensembles.stop))
-        ensembles.configurations[:], ensembles.means[:] = rows.transpose(1, 2, 0), read("means")
+        ensembles.load(rows.transpose(1, 2, 0), read("means"))
         ensembles.counter, ensembles.levels, independent = map(int, read("counters"))
         self._independent = bool(independent) and not self._model.variance_reduction

@@ -57,7 +57,7 @@ class Ensembles:
             dumbbells, means = self._at_rest(stream)
             members = slice(None) if shared_noise else stream
             self.configurations[members], self.means[members] = dumbbells[:, self.start : self.stop], means
-        self._staying = [(staying(self.configurations), self._everyone)]
+        self._staying = [(staying(self.configurations[:0].copy()), self._everyone)]
         self._spare, self._saved = np.empty_like(self.configurations), False
 
     def _at_rest(self, stream: int) -> tuple[Array, Array]:
@@ -102,6 +102,12 @@ class Ensembles:
     def restore(self, saved: Any) -> None:
         self.configurations, self._spare, self.means[:], self.counter = saved
         self._saved = True
+
+    def load(self, configurations: Array, means: Array) -> None:
+        """Take over stored ensembles. The array of `configurations` is kept, not copied."""
+        self.configurations = np.ascontiguousarray(configurations, self.model.dtype)
+        self._spare, self._saved = np.empty_like(self.configurations), False
+        self.means[:] = means
 
     def _unshare(self) -> None:
         if self._saved:
