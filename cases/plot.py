@@ -66,7 +66,7 @@ def history_figure(history: dict[str, Array]) -> "Figure":
             if error is not None:
                 colour = curves[name].get_color()
                 axes.fill_between(time, values - error, values + error, color=colour, alpha=0.25, lw=0)
-        label(axes, "t", names[0] if names == [names[0]] and names[0].endswith(title) else title, curves)
+        label(axes, "t", names[0] if len(names) == 1 else title, curves)
     return figure
 
 
