@@ -30,20 +30,19 @@ def evaluate(function: Any, time: float, x: Array, shape: tuple[int, ...], name:
     """A `Function` or a constant at the points `(replicas, dimension, n)`, as `(replicas, *shape, n)`."""
     replicas, dimension, size = x.shape
     out = np.empty((*shape, replicas * size))
-    if size:
-        flat = x.swapaxes(0, 1).reshape(dimension, -1)
-        flat.flags.writeable = False
-        value = function(time, flat) if callable(function) else function
-        try:
-            if math.prod(shape) == 1:
-                out.reshape(-1)[:] = np.ravel(value)
-            else:
-                _fill(out, value)
-        except (TypeError, ValueError) as error:
-            raise InputError(
-                f"The {name} must give {' × '.join(map(str, shape)) or 1} entries, each a number or an array "
-                f"like x[0], but what it gave does not fit ({error})."
-            ) from None
+    flat = x.swapaxes(0, 1).reshape(dimension, -1)
+    flat.flags.writeable = False
+    value = function(time, flat) if callable(function) else function
+    try:
+        if math.prod(shape) == 1:
+            out.reshape(-1)[:] = np.ravel(value)
+        else:
+            _fill(out, value)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The {name} must give {' × '.join(map(str, shape)) or 1} entries, each a number or an array "
+            f"like x[0], but what it gave does not fit ({error})."
+        ) from None
     return np.moveaxis(out.reshape(*shape, replicas, size), -2, 0)
 
 

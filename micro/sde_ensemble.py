@@ -22,6 +22,8 @@ from .system import Array, Read, State, System
 
 MATCHINGS = ("lagrange", "entropy", "classical")
 RESAMPLING_STREAM = 1
+# By dimension. A double well needs degree 6, but the number of monomials grows fast with the dimension.
+DEFAULT_DEGREES = {1: 6, 2: 4}
 
 
 class Ensemble(System):
@@ -67,7 +69,7 @@ class Ensemble(System):
             if levels is None and basis == "even":
                 levels = 1 if classical else 3
             elif levels is None:
-                levels = 2 if classical or self.sde.dimension > 2 else 4
+                levels = 2 if classical else DEFAULT_DEGREES.get(self.sde.dimension, 2)
             moments = polynomial_moments(basis, self.sde.dimension, levels)
         else:
             moments = CustomMoments(basis)

@@ -26,15 +26,16 @@ def local_error(size: int, repeats: int) -> Result:
             target = extrapolate([STEP * n for n in known], [moments[n] for n in known], STEP * (start + lag))
             exact = stress(x[start + lag])
             errors[repeat, row, :, column] = [stress(match(x[start], target[:n])) / exact - 1 for n in LEVELS]
-    spans, (mean, failed) = STEP * np.array(LAGS), mean_error(errors)
+    spans, (mean, failed) = STEP * np.array(LAGS), mean_error(np.abs(errors))
+    bias = np.abs(mean_error(errors)[0])
 
     figure, axes = new_figure(1, 2)
     axes[1].sharey(axes[0])
     table, curves = [], {}
     for row, (method, axis) in enumerate(zip(METHODS, axes, strict=True)):
-        for n, error, failures in zip(LEVELS, mean[row], failed[row], strict=True):
+        for n, error, signed, failures in zip(LEVELS, mean[row], bias[row], failed[row], strict=True):
             axis.loglog(spans, error, ".-", label=f"L = {n}")
-            curves[f"{method}, L = {n}"] = {"error": error, "failed": failures}
+            curves[f"{method}, L = {n}"] = {"error": error, "error_of_mean": signed, "failed": failures}
             table.append(
                 {
                     "method": method,
@@ -46,9 +47,10 @@ def local_error(size: int, repeats: int) -> Result:
                     "failed": failures.sum(),
                 }
             )
+        axis.loglog(spans, bias[row, 0], "C0x", label="L = 3, signed errors averaged")
         axis.loglog(spans, 0.02 * spans, "k:", label="∝ Δt")
-        axis.loglog(spans[3:], spans[3:] ** 2, "k--", lw=0.8, label="∝ Δt²")
+        axis.loglog(spans[3:], 3 * spans[3:] ** 2, "k--", lw=0.8, label="∝ Δt²")
         axis.set(xlabel="Δt", ylabel="relative stress error")
         axis.set_title(f"{method}, order 1", fontsize=9)
-    axes[0].legend(fontsize=8)
+    axes[0].legend(fontsize=7)
     return Result(figure, table, {"span": spans, **curves})

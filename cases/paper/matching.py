@@ -58,7 +58,7 @@ def against_step(size: int, repeats: int) -> Result:
         for column, lag in enumerate(lags):
             wanted, exact = even_moments(x[start + lag], max(levels)), stress(x[start + lag])
             errors[repeat, :, column] = [stress(match(x[start], wanted[:n])) / exact - 1 for n in levels]
-    spans, (mean, failed) = STEP * np.array(lags), mean_error(errors)
+    spans, (mean, failed) = STEP * np.array(lags), mean_error(np.abs(errors))
 
     figure, (axis,) = new_figure(1, 1)
     table, curves = [], {}

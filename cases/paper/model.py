@@ -77,9 +77,9 @@ def stress(x: Array | None) -> float:
 
 
 def mean_error(errors: Array) -> tuple[Array, Array]:
-    """The mean of |errors| over the repeats (axis 0) that succeeded, and how many failed."""
+    """The mean of `errors` over the repeats (axis 0) that succeeded, and how many failed."""
     succeeded = np.isfinite(errors).sum(0)
-    mean = np.nansum(np.abs(errors), axis=0) / np.where(succeeded, succeeded, np.nan)
+    mean = np.nansum(errors, axis=0) / np.where(succeeded, succeeded, np.nan)
     return mean, len(errors) - succeeded
 
 
