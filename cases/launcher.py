@@ -35,7 +35,7 @@ def world() -> Any:
     if size == 1 and "mpi4py.MPI" not in sys.modules and not any(name in os.environ for name in _OTHER_SIGNS):
         return None
     try:
-        from mpi4py import MPI
+        mpi = _load_mpi()
     except (ImportError, RuntimeError) as error:
         if size == 1:
             return None
@@ -43,15 +43,30 @@ def world() -> Any:
             f"started as {size} ranks, but mpi4py cannot be loaded ({str(error).splitlines()[0]}). "
             "Install mpi4py for this launcher's MPI, or run without the launcher."
         ) from None
-    if size > 1 and MPI.COMM_WORLD.size == 1:
-        library = " ".join(MPI.Get_library_version().splitlines()[0].split(",")[0].strip("\0").split())
+    if not mpi.Is_initialized() or (size > 1 and mpi.COMM_WORLD.size == 1):
+        library = " ".join(mpi.Get_library_version().splitlines()[0].split(",")[0].strip("\0").split())
         own = shutil.which("mpirun", path=Path(sys.executable).parent)
         raise InputError(
-            f"the launcher started {size} ranks, but each finds itself alone, so the launcher belongs to "
-            f"another MPI than the one mpi4py uses ({library}). "
-            f"Start with {own or 'the mpirun of that MPI'} -n {size}."
+            f"the launcher belongs to another MPI than the one mpi4py uses ({library}), so each rank would "
+            f"run the whole case alone. Start with {own or 'the mpirun of that MPI'} -n {size}."
         )
-    return MPI.COMM_WORLD
+    return mpi.COMM_WORLD
+
+
+def _load_mpi() -> Any:
+    """mpi4py.MPI. It is left uninitialised if it is an MPICH under Open MPI's launcher, which would abort."""
+    import mpi4py
+
+    look_first = "OMPI_COMM_WORLD_SIZE" in os.environ and "mpi4py.MPI" not in sys.modules
+    if look_first:
+        mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
+    from mpi4py import MPI
+
+    if look_first and not any(
+        name in MPI.Get_library_version() for name in ("MPICH", "MVAPICH", "Intel(R) MPI")
+    ):
+        MPI.Init_thread()
+    return MPI
 
 
 def launcher_terminal() -> str | None:

@@ -12,7 +12,6 @@ from .schema import Case
 
 _RANK_BYTES = 200e6  # Python, NumPy and Numba
 _FLOW_RANK_BYTES = 300e6  # with DOLFINx and PETSc
-_FLOW_NODE_BYTES = {2: 6e3, 3: 20e3}  # the mesh, the matrices and the solver, for each quadratic node
 
 
 def estimate_memory(case: Case, nodes: int = 0, ranks: int = 1, dimension: int | None = None) -> int:
@@ -21,8 +20,11 @@ def estimate_memory(case: Case, nodes: int = 0, ranks: int = 1, dimension: int |
     components = len(case.sde.variables) if case.sde else polymer.dimension if polymer else 0
     one = components * ensemble.size * (4 if ensemble.precision == "float32" else 8)
     if case.mesh:
+        from ..macro.linear import solver_memory
+
         dimension = dimension or (len(case.mesh.box[0]) if case.mesh.box else 2)
-        return int(ranks * _FLOW_RANK_BYTES + nodes * (2 * one + _FLOW_NODE_BYTES[dimension]))
+        solver = solver_memory(nodes, dimension, case.solver.type)
+        return int(ranks * _FLOW_RANK_BYTES + 2 * nodes * one + solver)
     # The general ensemble is NumPy code, with temporaries; the compiled one has a saved copy and the noise.
     copies = 10 if case.general else 3 * (1 + ensemble.variance_reduction)
     return int(ranks * _RANK_BYTES + copies * ensemble.replicas * one)

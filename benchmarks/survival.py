@@ -1,0 +1,196 @@
+"""Does a long run survive? Kill a small accelerated flow at random moments, and watch a run's memory.
+
+    python -m benchmarks.survival [--kills 20] [--steps 10000]
+
+Linux only, since it finds the ranks and their memory in /proc. The exit code is 1 if a check fails.
+"""
+
+import argparse
+import contextlib
+import os
+import random
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from micromacro.cases.history import read_history
+from micromacro.cases.vtk import read_fields
+
+CASE = """
+mesh = { box = [[0, -1], [2, 1]], cells = [3, 4] }
+fluid = { density = 1, solvent_viscosity = 0.5 }
+polymer = { spring = "fene", extensibility = 50, viscosity = 0.5, relaxation_time = 0.5 }
+ensemble = { size = 100 }
+time = { end = 1.5, step = 0.002 }
+
+[boundary]
+left = { velocity = ["1.5*(1 - y^2)*(1 + 0.3*y)*tanh(4*t)", 0] }
+right = { type = "open" }
+bottom = { type = "wall" }
+top = { type = "wall" }
+
+[output]
+interval = 0.05
+field_interval = 0.25
+checkpoint_interval = 0.13
+plots = false
+forces = ["top"]
+probes = { inside = [1.2, 0.4] }
+"""
+ROWS = 31
+TOLERANCE = 1e-8
+"""On another number of ranks, relative to the largest value of each column."""
+GROWTH = 500
+"""Bytes a step that count as a leak. A flow that kept one number for each node would exceed it."""
+TIMEOUT = 1800
+_RESUME = """
+import sys
+from micromacro.cases.cli import main
+sys.exit(any(main(["run", sys.argv[1], "--resume", "--out", folder]) for folder in sys.argv[2:]))
+"""
+
+
+def command(ranks: int, *words: object) -> list[str]:
+    """Python on `ranks` ranks, under the launcher of its own environment if that has one."""
+    launcher = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
+    return [launcher, "-n", str(ranks), sys.executable, *map(str, words)]
+
+
+def start(ranks: int, case: Path, out: Path, *options: str) -> subprocess.Popen[bytes]:
+    words = command(ranks, "-m", "micromacro.cases", "run", case, "--out", out, *options)
+    return subprocess.Popen(words, stdout=subprocess.DEVNULL)
+
+
+def descendants(process: int) -> list[int]:
+    children = []
+    for listing in Path(f"/proc/{process}/task").glob("*/children"):
+        with contextlib.suppress(OSError):
+            children += map(int, listing.read_text().split())
+    return [each for child in children for each in (child, *descendants(child))]
+
+
+def send(processes: list[int], number: int) -> None:
+    for process in processes:
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(process, number)
+
+
+def rows_in(out: Path) -> int:
+    history = out / "history.csv"
+    return history.read_bytes().count(b"\n") - 1 if history.exists() else 0
+
+
+def mid_checkpoint(out: Path) -> bool:
+    return any(not (path / "manifest.json").exists() for path in out.glob("checkpoints/*"))
+
+
+def kill(case: Path, out: Path, rng: random.Random, aim_at_checkpoint: bool) -> bool:
+    """Start the case on 2 ranks and kill it. Return whether it died while writing a checkpoint."""
+    row, deadline = rng.randint(1, ROWS - 10), time.monotonic() + TIMEOUT
+    run = start(2, case, out)
+    try:
+        while rows_in(out) < row and run.poll() is None and time.monotonic() < deadline:
+            time.sleep(0.002)
+        family = descendants(run.pid)
+        time.sleep(rng.uniform(0, 0.02))
+        # A checkpoint takes milliseconds, so freeze the ranks when one begins, and look again.
+        while aim_at_checkpoint and run.poll() is None and time.monotonic() < deadline:
+            if mid_checkpoint(out):
+                time.sleep(rng.uniform(0, 0.001))
+                send(family, signal.SIGSTOP)
+                if mid_checkpoint(out):
+                    break
+                send(family, signal.SIGCONT)
+            time.sleep(0.0002)
+    finally:
+        if run.poll() is None:
+            send([run.pid, *descendants(run.pid)], signal.SIGKILL)
+    if run.wait() == 0:  # it got to the end first
+        shutil.rmtree(out)
+        return kill(case, out, rng, aim_at_checkpoint)
+    if run.returncode != -signal.SIGKILL:
+        raise RuntimeError(f"the run ended by itself, with the exit code {run.returncode}")
+    return mid_checkpoint(out)
+
+
+def difference(folder: Path, reference: Path) -> float:
+    """Of the histories, relative to each column. Infinite if a row or a snapshot is lost or doubled."""
+    ours, theirs = read_history(folder), read_history(reference)
+    same_snapshots = (folder / "fields.pvd").read_bytes() == (reference / "fields.pvd").read_bytes()
+    if not (same_snapshots and np.array_equal(ours["t"], theirs["t"]) and read_fields(folder)):
+        return np.inf
+    return max(
+        float(np.abs(ours[name] - exact).max() / np.abs(exact).max()) for name, exact in theirs.items()
+    )
+
+
+def survives_kills(work: Path, case: Path, kills: int, seed: int) -> bool:
+    reference, rng = work / "whole", random.Random(seed)
+    if start(2, case, reference).wait(TIMEOUT):
+        raise RuntimeError("the uninterrupted run failed")
+    killed = [work / f"killed-{index}" for index in range(kills)]
+    inside = sum(kill(case, out, rng, aim_at_checkpoint=index % 2 == 0) for index, out in enumerate(killed))
+    rows = [rows_in(out) for out in killed]
+    print(f"{kills} kills, after {min(rows)} to {max(rows)} of {ROWS} rows; {inside} during a checkpoint")
+    passed = inside > 0
+    for ranks in (2, 1, 3):
+        copies = [Path(shutil.copytree(out, f"{out}-on-{ranks}")) for out in killed]
+        done = subprocess.run(
+            command(ranks, "-c", _RESUME, case, *copies), capture_output=True, timeout=TIMEOUT
+        )
+        if done.returncode:
+            raise RuntimeError(f"resuming failed: {done.stderr.decode()}")
+        worst = max(difference(copy, reference) for copy in copies)
+        whole = (reference / "history.csv").read_bytes()
+        exact = sum((copy / "history.csv").read_bytes() == whole for copy in copies)
+        print(f"  resumed on {ranks}: {exact} of {kills} bit for bit, largest difference {worst:.1e}")
+        passed &= worst < TOLERANCE and (exact == kills or ranks != 2)
+    return passed
+
+
+def memory_is_flat(work: Path, case: Path, steps: int, ranks: int) -> bool:
+    """Compare the resident memory of all ranks after a fifth of the macro steps and near their end."""
+    end, out, sizes = steps * 0.02, work / "long", []
+    settings = {"time.end": end, "acceleration.max_step": 0.02, "output.interval": end / 100}
+    settings |= {"output.field_interval": end / 50, "output.checkpoint_interval": end / 50}
+    run = start(ranks, case, out, *(f"--set={key}={value}" for key, value in settings.items()))
+    for row in (21, 96):
+        while rows_in(out) < row and run.poll() is None:
+            time.sleep(0.01)
+        pages = [int(Path(f"/proc/{each}/statm").read_text().split()[1]) for each in descendants(run.pid)]
+        sizes.append(sum(pages) * os.sysconf("SC_PAGE_SIZE"))
+    if run.wait(TIMEOUT):
+        raise RuntimeError("the long run failed")
+    growth = (sizes[1] - sizes[0]) / (0.75 * steps)
+    print(
+        f"{steps:,} macro steps on {ranks} rank(s), 50 checkpoints and snapshots: {sizes[0] / 1e6:.1f} MB "
+        f"after 20% and {sizes[1] / 1e6:.1f} MB after 95%, {growth:.0f} bytes a step"
+    )
+    return growth < GROWTH
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description="Kill and resume a small flow, and watch its memory.")
+    parser.add_argument("--kills", type=int, default=20, help="0 skips this check")
+    parser.add_argument("--steps", type=int, default=10_000, help="of the memory check; 0 skips it")
+    parser.add_argument("--ranks", type=int, default=2, help="of the memory check")
+    parser.add_argument("--seed", type=int, default=1)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        work = Path(name)
+        case = work / "survival.toml"
+        case.write_text(CASE)
+        passed = not options.kills or survives_kills(work, case, options.kills, options.seed)
+        passed &= not options.steps or memory_is_flat(work, case, options.steps, options.ranks)
+    print("passed" if passed else "FAILED")
+    return int(not passed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,64 @@
+"""Small cases, and ways to watch them run."""
+
+import json
+
+from micromacro.cases.history import History
+from micromacro.cases.load import load_case
+
+SHEAR = """
+parameters = { rate = 2 }
+flow = { gradient = [[0, "rate", 0], [0, 0, 0], [0, 0, 0]] }
+polymer = { spring = "fene", extensibility = 50 }
+ensemble = { size = 200 }
+time = { end = 1, step = 0.002 }
+output = { interval = 0.1, plots = false }
+"""
+
+CHANNEL = """
+mesh = { box = [[0, -1], [2, 1]], cells = [2, 4] }
+fluid = { solvent_viscosity = 0.5 }
+polymer = { spring = "fene", extensibility = 50, viscosity = 0.5, relaxation_time = 0.2 }
+ensemble = { size = 50 }
+time = { end = 0.2, step = 0.002 }
+
+[boundary]
+left = { velocity = ["1.5*(1 - y^2)", 0] }
+right = { type = "open" }
+bottom = { type = "wall" }
+top = { type = "wall" }
+
+[output]
+interval = 0.05
+plots = false
+forces = ["top"]
+flow_rates = ["right"]
+wall_shear = ["top"]
+stream_function = true
+probes = { "a, b" = [1.5, 0.5] }
+lines = { across = { start = [1, -1], end = [1, 1.5], points = 6 } }
+"""
+
+
+def make(folder, text, *overrides):
+    (folder / "input.toml").write_text(text)
+    return load_case(folder / "input.toml", overrides)
+
+
+def summary_of(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def on_row(monkeypatch, time, action):
+    """Call `action` once the row at `time` is written."""
+    append = History.append
+
+    def spy(self, row):
+        append(self, row)
+        if row["t"] == time:
+            action()
+
+    monkeypatch.setattr(History, "append", spy)
