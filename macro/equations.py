@@ -115,7 +115,7 @@ class PressureOperators:
         stiffness = spaces.constant(1)
         inside = self._factor * p * q + stiffness * dot(grad(p), grad(q))
         self._form = fem.form(inside * spaces.weight * spaces.dx)
-        # A little mass makes the Laplacian regular in a closed domain, and a penalty fixes p where it is open.
+        # A little mass makes the Laplacian regular in a closed domain. A penalty fixes p where it is open.
         self._factor.x.array[:] = 0.01 / spaces.domain.diameter**2
         laplacian = partial_matrix(self._form, space, space)
         penalty = np.zeros(local(space))

@@ -13,7 +13,7 @@ MULTIGRID = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.02,
     "mg_levels_ksp_type": "richardson",
-    "mg_levels_pc_type": "sor",
+    "mg_levels_pc_type": "bjacobi",
     "mg_levels_ksp_max_it": 1,
 }
 OPTIONS = {
@@ -27,6 +27,9 @@ OPTIONS = {
     "fieldsplit_p_ksp_type": "preonly",
     "fieldsplit_p_pc_type": "python",
     **{f"fieldsplit_u_{name}": value for name, value in MULTIGRID.items()},
+    # With convection, stationary smoothers can diverge.
+    "fieldsplit_u_mg_levels_ksp_type": "gmres",
+    "fieldsplit_u_mg_levels_ksp_max_it": 2,
 }
 MASS = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 4, "ksp_norm_type": "none"}
 
@@ -38,9 +41,7 @@ class SchurInverse:
         self._parts = [LinearSolver(mass, MASS)]
         self._parts += [] if laplacian is None else [LinearSolver(laplacian, MULTIGRID)]
         for part in self._parts:
-            with part.options():
-                part.set_up()
-                part.solve(np.ones(mass.local_size[0]))
+            part.prepare()
 
     def apply(self, _: Any, residual: Any, result: Any) -> None:
         result.array[:] = -sum(part.solve(residual.array_r) for part in self._parts)

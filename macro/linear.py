@@ -3,7 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,7 @@ from .spaces import Exchange
 
 # By dimension, the number of unknowns above which a factorisation takes too much time and memory.
 LARGEST_DIRECT = {2: 1_000_000, 3: 120_000}
-# Up to either of these, one rank factorises. That is the faster way on small meshes, and repeats bit for
-# bit, whereas MUMPS on several ranks adds in the order in which messages arrive.
-GATHERED_RANKS, GATHERED_UNKNOWNS = 4, 100_000
+REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if isinstance(code, int)}
 
 _prefixes = (f"micromacro{number}_" for number in itertools.count())
 
@@ -39,24 +37,6 @@ def solver_memory(nodes: int, dim: int, solver: str = "auto") -> int:
         return int(matrices * 1.3)
     # The fill of nested dissection.
     return int(matrices + nodes * (250 * np.log2(nodes + 1) if dim == 2 else 1_300 * nodes ** (1 / 3)))
-
-
-def direct_options(comm: Any, unknowns: int, chosen: Mapping[str, Any]) -> dict[str, Any]:
-    """Options for LU by MUMPS. A user who has `chosen` any of the factorisation's gets the usual layout."""
-    factor: dict[str, Any] = {"pc_type": "lu"}
-    if PETSc.Sys.hasExternalPackage("mumps"):
-        # Approximate minimum fill is not random. Pivoting in a saddle point problem needs spare room.
-        factor |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2, "mat_mumps_icntl_14": 100}
-    elif PETSc.Sys.hasExternalPackage("superlu_dist"):
-        factor["pc_factor_mat_solver_type"] = "superlu_dist"
-    else:
-        raise SetupError("This PETSc has neither MUMPS nor SuperLU_DIST. Choose the iterative solver.")
-    small = comm.size <= GATHERED_RANKS or unknowns <= GATHERED_UNKNOWNS
-    if comm.size > 1 and small and not any(name.startswith(("pc_", "mat_")) for name in chosen):
-        factor = {f"telescope_{name}": value for name, value in factor.items()}
-        factor |= {"pc_type": "telescope", "pc_telescope_reduction_factor": comm.size}
-        factor["telescope_ksp_type"] = "preonly"
-    return {"ksp_type": "preonly", **factor}
 
 
 class Layout:
@@ -103,8 +83,8 @@ class LinearSolver:
         self.ksp.setOptionsPrefix(self._prefix)
         self.ksp.setOperators(matrix)
         self._solution, self._right = matrix.createVecs()
-        self._owned = [self.ksp, matrix, self._solution, self._right]
-        self._unread = list(self._chosen)
+        self._matrix = matrix
+        self._unread, self._ready = list(self._chosen), False
 
     @contextmanager
     def options(self) -> Iterator[None]:
@@ -121,27 +101,47 @@ class LinearSolver:
                 raise SetupError(f"PETSc refuses the options {self._chosen}: {reason}") from None
             raise SolverError(f"PETSc could not set up the solver: {reason or error}") from None
         finally:
-            self._unread = [name for name in self._unread if not database.used(name)]
+            self._unread = [name for name in self._unread if not PETSc.Options().used(self._prefix + name)]
             for name in self._options:
                 del database[name]
 
-    def set_up(self) -> None:
-        self.ksp.setFromOptions()
-        self.ksp.setUp()
+    def prepare(self) -> float:
+        """Set up by solving a trial problem, and return its relative residual."""
+        self._solution.array[:] = np.sin(1 + np.arange(*self._solution.owner_range))
+        self._matrix.mult(self._solution, self._right)
+        with self.options():
+            self.ksp.setFromOptions()
+        size = self._right.norm()
+        self.solve(self._right.array_r.copy())
+        self._right.scale(-1)
+        self._matrix.multAdd(self._solution, self._right, self._right)
+        return self._right.norm() / size
 
     def solve(self, right: Array, floor: float = 0.0) -> Array:
         """Solve for the owned unknowns. An iteration may stop once the residual is below `floor`."""
         self._right.array[:] = right
         if floor and "ksp_atol" not in self._chosen:
             self.ksp.setTolerances(atol=floor)
-        self.ksp.solve(self._right, self._solution)
+        # An iteration that had nothing to do has not set up its inner solvers yet.
+        with nullcontext() if self._ready else self.options():
+            self.ksp.solve(self._right, self._solution)
+        if not self._ready and self.iterations:
+            self._ready = True
+            if self._unread and self.ksp.comm.rank == 0:
+                warnings.warn(f"PETSc did not use the options {self._unread}. Check the names.", stacklevel=1)
         return self._solution.array_r.copy()
 
-    def warn_unread(self) -> None:
-        if self._unread and self.ksp.comm.rank == 0:
-            warnings.warn(f"PETSc did not use the options {self._unread}. Check their names.", stacklevel=1)
+    @property
+    def iterations(self) -> int:
+        return self.ksp.getIterationNumber()
+
+    @property
+    def failure(self) -> str | None:
+        """PETSc's reason if the last solve did not converge."""
+        code = self.ksp.getConvergedReason()
+        return REASONS.get(code, str(code)) if code < 0 else None
 
     def destroy(self) -> None:
-        """Free the memory now. In parallel, PETSc would otherwise keep it until it is finalised."""
-        for each in self._owned:
+        """Free the memory now, the matrix's too. In parallel, PETSc would keep it until the end."""
+        for each in (self.ksp, self._matrix, self._solution, self._right):
             each.destroy()

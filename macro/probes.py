@@ -43,7 +43,8 @@ class Probes:
             index = int(self.inside.argmin())
             name = f"'{names[index]}' " if names is not None else ""
             raise SetupError(
-                f"The probe {name}at {place(self.points[index])} lies outside the mesh. Move it into the fluid."
+                f"The probe {name}at {place(self.points[index])} lies outside the mesh. "
+                "Move it into the fluid."
             )
         mine = chosen[probes] == offers[:, 2]
         self._probes, self._cells, self._reference = probes[mine], cells[mine], reference[mine]

@@ -4,19 +4,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 from scipy import sparse
 
 from . import krylov
 from .conditions import Open
+from .direct import factorise
 from .equations import Equations, PressureOperators
 from .errors import SolverError
 from .forcing import Forcing
-from .linear import Layout, LinearSolver, direct_options
+from .linear import Layout, LinearSolver
 from .numbering import Array, node_keys
 from .spaces import Spaces, local, owned
-
-REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if isinstance(code, int)}
 
 
 class SaddlePoint:
@@ -72,23 +70,19 @@ class Factorisation:
         matrix = saddle.layout.matrix(sparse.block_array([[top, side.T], [side, -fixed]]))
 
         self._schur: krylov.SchurInverse | None = None
-        defaults = krylov.OPTIONS
+        self._scale = scale[:size].reshape(-1, spaces.dim)
         if saddle.operators is None:
-            defaults = direct_options(spaces.comm, saddle.layout.total, saddle.options)
-        else:
+            self._solver = factorise(spaces.comm, matrix, spaces.dim, saddle.options)
+            return
 
-            def scaled(partial: Any) -> Any:
-                return saddle.pressure_layout.matrix(pressures @ partial @ pressures + fixed)
+        def scaled(partial: Any) -> Any:
+            return saddle.pressure_layout.matrix(pressures @ partial @ pressures + fixed)
 
-            laplacian = scaled(saddle.operators.laplacian / rate) if rate else None
-            self._schur = krylov.SchurInverse(scaled(saddle.operators.mass(viscosity, diffusion)), laplacian)
-        self._solver = LinearSolver(matrix, defaults, saddle.options)
-        self._scale, self._ready = scale[:size].reshape(-1, spaces.dim), False
-        with self._solver.options():
-            if self._schur is None:
-                self._solver.set_up()
-            else:
-                krylov.set_up_blocks(self._solver, saddle.layout, self._scale, self._schur)
+        laplacian = scaled(saddle.operators.laplacian / rate) if rate else None
+        self._schur = krylov.SchurInverse(scaled(saddle.operators.mass(viscosity, diffusion)), laplacian)
+        self._solver = iterative = LinearSolver(matrix, krylov.OPTIONS, saddle.options)
+        with iterative.options():
+            krylov.set_up_blocks(iterative, saddle.layout, self._scale, self._schur)
 
     def solve(self, load: Array, velocity: Array, pressure: Array) -> tuple[Array, Array]:
         """The local velocity and pressure under a partial `load`, from a guess with the boundary's values."""
@@ -106,41 +100,32 @@ class Factorisation:
         if self._schur is not None:
             scaled = velocity[:size] / self._scale.ravel(), (self._free @ load)[:size]
             floor = 1e-13 * np.sqrt(spaces.comm.allreduce(sum(each @ each for each in scaled)))
-        change = self._solve(right, floor)
+        change = self._solver.solve(right, floor)
+        self._check(change)
         own = velocity[:size] + (self._free @ np.pad(change[:size], (0, len(velocity) - size)))[:size]
         pressure = pressure[:pressures] + self._pressure_scale[:pressures] * change[size:]
         if saddle.shares is not None:
             pressure -= saddle.active[:pressures] * spaces.comm.allreduce(saddle.shares @ pressure)
         return spaces.vectors.spread(own), spaces.pressures.spread(pressure)
 
-    def _solve(self, right: Array, floor: float) -> Array:
-        solver = self._solver
-        if self._ready:
-            change = solver.solve(right, floor)
-        else:
-            with solver.options():
-                change = solver.solve(right, floor)
-            # An iteration that had nothing to do has not set up its inner solvers, nor read their options.
-            self._ready = self.iterations > 0
-            if self._ready:
-                solver.warn_unread()
-        reason = solver.ksp.getConvergedReason()
-        if not self._saddle.spaces.comm.allreduce(int(reason < 0 or not np.isfinite(change).all())):
-            return change
-        if self._schur is None:
+    def _check(self, change: Array) -> None:
+        failure = self._solver.failure
+        if not self._saddle.spaces.comm.allreduce(int(bool(failure) or not np.isfinite(change).all())):
+            return
+        if self._schur is None and (self.iterations == 0 or not failure or "PC" in failure):
             raise SolverError(
-                "its matrix is singular, or its factors do not fit in memory. Check that every part of the "
-                "mesh has a wall or a given velocity and is more than one cell wide, or use the iterative solver."
+                "its matrix is singular, or its factors do not fit in memory. Check that each piece of the "
+                "mesh has a wall or a given velocity and is several cells wide, or use the iterative solver."
             )
         raise SolverError(
-            f"the iterative solver did not converge ({REASONS.get(reason, reason)} after "
-            f"{solver.ksp.getIterationNumber()} iterations). Use a smaller time step, raise ksp_max_it in the "
-            "PETSc options, or use the direct solver."
+            f"the iterative solver did not converge ({failure or 'overflow'} after {self.iterations} "
+            "iterations). Use a smaller time step, raise ksp_max_it in the PETSc options, or use the direct "
+            "solver."
         )
 
     @property
     def iterations(self) -> int:
-        return self._solver.ksp.getIterationNumber()
+        return self._solver.iterations
 
     def destroy(self) -> None:
         self._solver.destroy()

@@ -148,8 +148,8 @@ class Stepper:
         points = spaces.vector.tabulate_dof_coordinates()[np.flatnonzero(~sound) // spaces.dim, : spaces.dim]
         first = min(spaces.comm.allreduce(points[:1].tolist()))
         raise SolverError(
-            f"The flow diverged at t = {time:g}: the stress or the velocity is not finite near {place(first)}. "
-            "Use a smaller time step, or a finer mesh there."
+            f"The flow diverged at t = {time:g}: the stress or the velocity is not finite near "
+            f"{place(first)}. Use a smaller time step, or a finer mesh there."
         )
 
     def _factorisation(self, lagged: Lagged, alphas: tuple[float, ...]) -> tuple[Factorisation, Any, Any]:

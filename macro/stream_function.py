@@ -9,8 +9,9 @@ from scipy import sparse
 from ufl import dot, grad
 
 from . import krylov
+from .direct import factorise
 from .errors import SetupError, SolverError
-from .linear import Layout, LinearSolver, direct_options
+from .linear import Layout, LinearSolver
 from .navier_stokes import NavierStokes
 from .numbering import node_keys
 from .spaces import Exchange, owned
@@ -38,21 +39,21 @@ class StreamFunction:
         self._free = keys != min(spaces.comm.allreduce(lowest))[2]
         free = sparse.diags_array(self._free.astype(float))
         pinned = sparse.diags_array((~self._free & (np.arange(len(keys)) < owned(space))).astype(float))
-        layout = Layout(space)
-        options = direct_options(spaces.comm, layout.total, {})
-        if flow.solver == "iterative":
-            options = {**krylov.MULTIGRID, "ksp_type": "cg", "ksp_rtol": 1e-11}
         laplacian = spaces.matrix(dot(grad(psi), grad(v)) * spaces.dx)
-        self._solver = LinearSolver(layout.matrix(free @ laplacian @ free + pinned), options)
-        with self._solver.options():
-            self._solver.set_up()
-            self._solver.solve(np.ones(layout.size))
+        matrix = Layout(space).matrix(free @ laplacian @ free + pinned)
+        if flow.solver == "direct":
+            self._solver = factorise(spaces.comm, matrix, spaces.dim, {})
+        else:
+            options = {**krylov.MULTIGRID, "ksp_type": "gmres", "ksp_rtol": 1e-11}
+            self._solver = iterative = LinearSolver(matrix, options)
+            iterative.prepare()
 
     def __call__(self) -> Any:
         """Update `function` from the current velocity, and return it. Collective."""
         load = self._exchange.total(self._load @ self._velocity.x.array) * self._free
         values = self._solver.solve(load[: owned(self.function.function_space)])
-        if self._solver.ksp.getConvergedReason() < 0:
+        failed = bool(self._solver.failure) or not np.isfinite(values).all()
+        if self.function.function_space.mesh.comm.allreduce(int(failed)):
             raise SolverError("The stream function could not be computed. It needs a mesh in one piece.")
         self.function.x.array[:] = self._exchange.spread(values)
         return self.function

@@ -5,12 +5,14 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
+from dolfinx.io.utils import cell_perm_vtk
+from dolfinx.mesh import CellType
 from scipy.spatial import KDTree
 
 from .errors import SetupError
 from .mesh_data import DIMENSION, Block, MeshData, tidy, unsupported
 from .numbering import Array
-from .xdmf_arrays import read_item
+from .xdmf_arrays import read_integers, read_points
 
 # By XDMF's code: its name, the shape, and the position in the file of each of DOLFINx's nodes.
 TOPOLOGIES = {
@@ -25,9 +27,15 @@ TOPOLOGIES = {
     36: ("triangle_6", "triangle", [0, 1, 2, 4, 5, 3]),
     37: ("quadrilateral_8", "quadrilateral", [0, 1, 3, 2, 4, 7, 5, 6]),
     38: ("tetrahedron_10", "tetrahedron", [0, 1, 2, 3, 9, 8, 5, 7, 6, 4]),
+    50: ("hexahedron_27", "hexahedron", np.argsort(cell_perm_vtk(CellType.hexahedron, 27)).tolist()),
 }
-ALIASES = {"tri_6": "triangle_6", "quad_8": "quadrilateral_8", "quad_9": "quadrilateral_9"}
-ALIASES["tet_10"] = "tetrahedron_10"
+ALIASES = {
+    "tri_6": "triangle_6",
+    "quad_8": "quadrilateral_8",
+    "quad_9": "quadrilateral_9",
+    "tet_10": "tetrahedron_10",
+    "hex_27": "hexahedron_27",
+}
 COMPANIONS = ("_boundaries", "_boundary", "_facets", "_facet", "_facet_region", "_mt", "_mf")
 
 
@@ -85,7 +93,7 @@ def _read_grids(path: Path) -> list[tuple[Array, list[Block]]]:
     for grid in root.iter("Grid"):
         # A grid of tags refers to the geometry of the mesh before it.
         if (item := grid.find("Geometry/DataItem")) is not None:
-            points = read_item(item, path, "points")
+            points = read_points(item, path)
         topology = grid.find("Topology")
         if topology is not None and points is not None:
             blocks = _blocks(topology, _tags(grid, path), path)
@@ -105,7 +113,7 @@ def _tags(grid: Element, path: Path) -> Array | None:
         if attribute.get("AttributeType", "Scalar") == "Scalar"
     ]
     scalars.sort(key=lambda attribute: "physical" not in attribute.get("Name", ""))
-    return read_item(scalars[0].findall("DataItem")[0], path, "list") if scalars else None
+    return read_integers(scalars[0].findall("DataItem")[0], path) if scalars else None
 
 
 def _blocks(topology: Element, tags: Array | None, path: Path) -> list[Block]:
@@ -113,14 +121,16 @@ def _blocks(topology: Element, tags: Array | None, path: Path) -> list[Block]:
     if item is None:
         raise SetupError(f"a topology in {path.name} has no data. Export it again.")
     if kind == "mixed":
-        parts = _unmix(read_item(item, path, "list"))
+        parts = _unmix(read_integers(item, path))
     else:
         code = next((code for code, row in TOPOLOGIES.items() if row[0] == ALIASES.get(kind, kind)), None)
         if code is None:
             raise unsupported(f"cells of the XDMF type '{kind}'")
         _, shape, order = TOPOLOGIES[code]
-        nodes = read_item(item, path, "list" if shape == "point" else "table", TOPOLOGIES[code][0], order)
-        parts = [(shape, nodes.reshape(-1, len(order)), np.arange(len(nodes)))]
+        nodes = read_integers(item, path)
+        if len(nodes) % len(order) or topology.get("NodesPerElement", str(len(order))) != str(len(order)):
+            raise unsupported(f"cells of the XDMF type '{kind}' with other than {len(order)} nodes")
+        parts = [(shape, nodes.reshape(-1, len(order))[:, order], np.arange(len(nodes) // len(order)))]
     if tags is not None and len(tags) != sum(len(rows) for _, _, rows in parts):
         raise SetupError(f"{path.name} has not one tag for each element. Export it again.")
     return [Block(shape, nodes, None if tags is None else tags[rows]) for shape, nodes, rows in parts]
