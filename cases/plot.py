@@ -25,7 +25,6 @@ _FAMILIES = {
     r"u_[xyz]": "velocity",
     r"p": "pressure",
     r"(mean_|max_)?extension": "extension E|X|²",
-    r"shear(_[xyz])?": "wall shear stress",
 }
 
 
@@ -101,7 +100,7 @@ def wall_figure(walls: Profiles) -> "Figure":
     for axes, (wall, columns) in zip(graphs, shown, strict=True):
         along = max((axis for axis in "xyz" if axis in columns), key=lambda axis: np.ptp(columns[axis]))
         # Points, since a boundary may have several pieces or turn back on itself.
-        names = [name for name in columns if name.startswith("shear")]
+        names = [name for name in columns if name.startswith("shear_")]
         curves = {name: axes.plot(columns[along], columns[name], ".", markersize=3)[0] for name in names}
         label(axes, along, f"{wall}: wall shear stress at t = {columns['t'][0]:g}", curves)
     return figure

@@ -76,7 +76,7 @@ class Picture:
         stretch = _aspect(box) * (extent[1] - extent[0]) / (extent[3] - extent[2])
         axes.set(xlabel=self.labels[0], ylabel=self.labels[1], facecolor="0.8", aspect=stretch)
         axes.set_title(title if np.isclose(stretch, 1) else f"{title} (not to scale)", fontsize="medium")
-        axes.locator_params(nbins="auto")
+        axes.ticklabel_format(scilimits=(-3, 4))
         place = (1.015, 0.0, 0.02 * max(1, 2 * _aspect(box)), 1.0)
         axes.figure.colorbar(shown, cax=axes.inset_axes(place))
 

@@ -15,7 +15,7 @@ _CUTS = {
     3: [[(0, 3), (1, 3), (2, 3)]],
 }
 _CANDIDATES = 500_000  # pixels tested at once, which bounds the memory
-_WINDOW = 4.0  # the length of a close-up, in widths of the channel
+_WINDOW = 4.5  # the length of a close-up, in widths of the channel
 
 
 def slice_tetrahedra(heights: Array, tetrahedra: Array, values: Array) -> Array:
@@ -65,11 +65,13 @@ def close_up(corners: Array, velocity: Array, box: Array) -> Array | None:
     """
     extent = box[1] - box[0]
     a, b = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
-    width = np.abs(_cross(a, b)).sum() / 2 / extent.max()
-    window = np.minimum(max(_WINDOW * width, min(extent.min(), 2 * _WINDOW * width)), extent)
+    width = np.abs(_cross(a, b)).sum() / 2 / extent.sum()
+    length = _WINDOW * width
+    # A close-up that would nearly span the domain's short side may as well do so.
+    window = np.minimum(max(length, extent.min()) if extent.min() < 2 * length else length, extent)
     if window.max() > 0.7 * extent.max():
         return None
-    # u·∇u is constant times linear on a triangle. Its size, weighted by area, marks the action.
+    # The size of u·∇u, times the area, marks the action: it is zero in developed flow.
     mean, da, db = velocity.mean(axis=1), velocity[:, 1] - velocity[:, 0], velocity[:, 2] - velocity[:, 0]
     change = np.linalg.norm(_cross(mean, b)[:, None] * da + _cross(a, mean)[:, None] * db, axis=1)
     bins = np.ceil(8 * extent / width).clip(1, 1000).astype(int)

@@ -1,0 +1,96 @@
+import csv
+import json
+from pathlib import Path
+
+import pytest
+from launch import BIN, mpirun
+
+from micromacro.cases.cli import main
+
+STANDARD_ERRORS = 5
+BIAS = 0.01  # relative: the acceleration's tolerance, which error bars do not hold
+QUICK = ["--set=output.plots=false", "--set=ensemble.size=1000", "--set=ensemble.replicas=8"]
+POISEUILLE = """
+[parameters]
+U = 1
+[mesh]
+box = [[0, -1], [2, 1]]
+cells = [2, 2]
+[fluid]
+solvent_viscosity = 0.5
+[time]
+end = 1
+step = 0.5
+[boundary]
+left.velocity = ["U*(1 - y^2)", 0]
+right.type = "open"
+bottom.type = "wall"
+top.type = "wall"
+[output]
+forces = ["top"]
+plots = false
+"""
+
+
+@pytest.fixture(autouse=True)
+def _in_own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def table(name):
+    with open(f"results/{name}-sweep/sweep.csv") as file:
+        return list(csv.DictReader(file))
+
+
+def assert_close(rows, column, expected):
+    for row, value in zip(rows, expected, strict=True):
+        error = float(row[f"{column}_error"])
+        assert 0 < error < 0.02 * value
+        assert abs(float(row[column]) - value) < STANDARD_ERRORS * error + BIAS * value
+
+
+def test_shear_curve_of_fene_dumbbells():
+    """The values are the Fokker-Planck oracle's, for b = 50."""
+    assert main(["sweep", "shear", "rate", "1", "5", *QUICK]) == 0
+    assert_close(table("shear"), "viscosity", [0.86747, 0.60791])
+    assert_close(table("shear"), "psi1", [1.42865, 0.64467])
+    assert Path("results/shear-sweep/sweep.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("name", "exact"),
+    [
+        ("uniaxial-extension", lambda rate: 3 / (1 - 2 * rate) / (1 + rate)),
+        ("planar-extension", lambda rate: 4 / (1 - 4 * rate**2)),
+    ],
+)
+def test_extensional_viscosity_of_oldroyd_b(name, exact):
+    assert main(["sweep", name, "parameters.rate", "0.1,0.25", "--set=polymer.spring=hookean", *QUICK]) == 0
+    assert_close(table(name), "extensional_viscosity", [exact(0.1), exact(0.25)])
+
+
+def test_refuse_then_resume_with_more_values_and_chain():
+    command = ["sweep", "shear", "--set=time.end=0.4", "--chain", *QUICK, "time.scheme", "semi-implicit"]
+    assert main(command) == 0
+    (first,) = table("shear")
+    assert main(command) == 2
+    assert main([*command, "euler-maruyama", "--resume"]) == 0
+    again, second = table("shear")
+    assert again == first and second["time.scheme"] == "euler-maruyama"
+    # Chained, the second run has been sheared for twice as long.
+    assert float(second["viscosity"]) > 1.4 * float(first["viscosity"])
+
+
+@pytest.mark.parametrize("arguments", [["polymer.viscosity", "1", "-1"], ["rat", "1"], ["rate", "1", "1"]])
+def test_any_bad_value_is_refused_before_the_first_run(arguments):
+    assert main(["sweep", "shear", *arguments]) == 2
+    assert not Path("results").exists()
+
+
+def test_drag_of_a_flow_under_mpirun():
+    Path("channel.toml").write_text(POISEUILLE)
+    done = mpirun(2, BIN / "micromacro", "sweep", "channel.toml", "U", "1", "3")
+    # The wall stress is 2 U times the viscosity, over a length of 2.
+    assert [float(row["top.force_x"]) for row in table("channel")] == pytest.approx([2, 6])
+    assert done.stdout.count("sweep.csv") == 1
+    assert json.loads(Path("results/channel-sweep/U=3/summary.json").read_text())["ranks"] == 2
