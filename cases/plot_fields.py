@@ -1,5 +1,6 @@
 """Pictures of the flow and of the stress, on the plane of the mesh or on a slice through it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,7 @@ class Picture:
         self.box = np.array([self.corners.min(axis=(0, 1)), self.corners.max(axis=(0, 1))])
         self.detail = close_up(self.corners, table[..., 2:4], self.box)
 
-    def pixels(self, names: list[str], box: Array) -> dict[str, Array]:
+    def pixels(self, names: Sequence[str], box: Array) -> dict[str, Array]:
         """The images of the named values over `box`."""
         aspect = _aspect(box)
         shape = (round(_PIXELS * min(aspect, 0.7)), round(_PIXELS * min(1, 0.7 / aspect)))

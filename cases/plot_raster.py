@@ -75,7 +75,7 @@ def close_up(corners: Array, velocity: Array, box: Array) -> Array | None:
     mean, da, db = velocity.mean(axis=1), velocity[:, 1] - velocity[:, 0], velocity[:, 2] - velocity[:, 0]
     change = np.linalg.norm(_cross(mean, b)[:, None] * da + _cross(a, mean)[:, None] * db, axis=1)
     bins = np.ceil(8 * extent / width).clip(1, 1000).astype(int)
-    action, *edges = np.histogram2d(*corners.mean(axis=1).T, bins=bins, range=box.T, weights=change)
+    action, edges = np.histogramdd(corners.mean(axis=1), bins.tolist(), box.T.tolist(), weights=change)
     action = gaussian_filter(action, width / 2 * bins / extent, mode="constant")
     centre = box.mean(axis=0)
     if action.max() > 2 * action.mean():

@@ -169,14 +169,14 @@ class Case(Section):
             self._check_gradient(self.polymer.dimension)
         if self.general:
             subject = "[sde]" if self.sde else "This acceleration.matching or basis"
-            for key, given, wanted in [
+            for key, value, wanted in [
                 ("time.scheme", self.time.scheme, "euler-maruyama"),
                 ("ensemble.variance_reduction", str(self.ensemble.variance_reduction).lower(), "false"),
                 ("ensemble.precision", self.ensemble.precision, "float64"),
             ]:
                 _refuse(
-                    given != wanted,
-                    f"{subject} runs on the general ensemble, which has no {key} = {given}. Remove that key.",
+                    value != wanted,
+                    f"{subject} runs on the general ensemble, which has no {key} = {value}. Remove that key.",
                 )
 
     def _check_gradient(self, dimension: int) -> None:
