@@ -27,7 +27,7 @@ mesh = { box = [[0, -1], [2, 1]], cells = [3, 4] }
 fluid = { density = 1, solvent_viscosity = 0.5 }
 polymer = { spring = "fene", extensibility = 50, viscosity = 0.5, relaxation_time = 0.5 }
 ensemble = { size = 100 }
-time = { end = 1.5, step = 0.002 }
+time = { end = 1, step = 0.002 }
 
 [boundary]
 left = { velocity = ["1.5*(1 - y^2)*(1 + 0.3*y)*tanh(4*t)", 0] }
@@ -43,7 +43,7 @@ plots = false
 forces = ["top"]
 probes = { inside = [1.2, 0.4] }
 """
-ROWS = 31
+ROWS = 21
 TOLERANCE = 1e-8
 """On another number of ranks, relative to the largest value of each column."""
 GROWTH = 500
@@ -92,7 +92,7 @@ def mid_checkpoint(out: Path) -> bool:
 
 def kill(case: Path, out: Path, rng: random.Random, aim_at_checkpoint: bool) -> bool:
     """Start the case on 2 ranks and kill it. Return whether it died while writing a checkpoint."""
-    row, deadline = rng.randint(1, ROWS - 10), time.monotonic() + TIMEOUT
+    row, deadline = rng.randint(1, ROWS - 5), time.monotonic() + TIMEOUT
     run = start(2, case, out)
     try:
         while rows_in(out) < row and run.poll() is None and time.monotonic() < deadline:

@@ -13,7 +13,7 @@ FEW_SAMPLES = 10
 def time_average(times: Array, values: Array) -> dict[str, Any]:
     """The `mean` of a series by the trapezoidal rule, its standard `error`, and `independent_samples`.
 
-    The variance of the mean sums the autocovariances as far as Geyer's (1992) initial monotone sequence
+    The variance of the mean sums the autocovariances as far as Geyer's initial monotone sequence
     goes, which assumes about equal spacing. It is never taken below that of independent rows.
     A single row has no error bar: None.
     """
@@ -31,7 +31,7 @@ def time_average(times: Array, values: Array) -> dict[str, Any]:
     kept = np.minimum.accumulate(pairs).clip(min=0)
     long_run = max(2 * kept.sum() - covariance[0], covariance[0])
     # Measuring from the series' own mean lowers each of the summed covariances by the variance sought.
-    lags = max(4 * np.count_nonzero(kept) - 1, 1)
+    lags = max(4 * int(np.count_nonzero(kept)) - 1, 1)
     variance = long_run / max(count - lags, count / 4)
     samples = np.clip(covariance[0] / variance + 1, 1, count)
     return {"mean": mean, "error": scale * float(np.sqrt(variance)), "independent_samples": float(samples)}

@@ -1,6 +1,7 @@
 """A flow on a mesh, from a case."""
 
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -140,8 +141,9 @@ class Flow:
             distance = np.linalg.norm(points - points[0], axis=1)
             lines[name] = {"s": distance} | dict(zip("xyz", points.T, strict=False)) | self._sample(probes)
         walls = {name: _wall_columns(wall.points, wall()) for name, wall in self._walls.items()}
-        tables = [(kind, table) for kind, table in (("lines", lines), ("wall_shear", walls)) if table]
-        on_root(self._comm, lambda: [write_profiles(folder, kind, index, time, t) for kind, t in tables])
+        for kind, profiles in (("lines", lines), ("wall_shear", walls)):
+            if profiles:
+                on_root(self._comm, partial(write_profiles, folder, kind, index, time, profiles))
 
     def _sample(self, probes: macro.Probes) -> dict[str, Array]:
         columns = _vector_columns("u", probes(self.flow.velocity).T) | {"p": probes(self.flow.pressure)}

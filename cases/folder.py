@@ -24,7 +24,7 @@ from .vtk import COLLECTION, SNAPSHOTS, write_collection
 
 SUMMARY = "summary.json"
 CASE = "case.toml"
-_LOCK = ".lock"
+_LOCK = ".micromacro.lock"
 _SIGNATURE = "# Written by micromacro"
 _TABLES = tuple(f"{kind}.csv" for kind in KINDS)
 _OWN = (HISTORY, SUMMARY, CASE, COLLECTION, *_TABLES, *PLOT_FILES)

@@ -144,7 +144,7 @@ class Run:
             if row:
                 values = {"t": now} | {name: float(v) for name, v in self._simulation.observe(now).items()}
                 require_finite(values)
-                on_root(self.comm, lambda: self._history and self._history.append(values))
+                on_root(self.comm, lambda: self._history.append(values) if self._history else None)
                 self.summary["final"] = values
             if fields:
                 self._simulation.write_fields(self.folder, len(self._field_times), now)

@@ -25,8 +25,8 @@ def estimate_memory(case: Case, nodes: int = 0, ranks: int = 1, dimension: int |
         dimension = dimension or (len(case.mesh.box[0]) if case.mesh.box else 2)
         solver = solver_memory(nodes, dimension, case.solver.type)
         return int(ranks * _FLOW_RANK_BYTES + 2 * nodes * one + solver)
-    # The general ensemble is NumPy code, with temporaries; the compiled one has a saved copy and the noise.
-    copies = 10 if case.general else 3 * (1 + ensemble.variance_reduction)
+    # The general ensemble is NumPy code, which holds each moment's function and gradient at each realization.
+    copies = 30 if case.general else 5
     return int(ranks * _RANK_BYTES + copies * ensemble.replicas * one)
 
 
@@ -71,8 +71,8 @@ def require_memory(case: Case, nodes: int = 0, comm: Any = None, dimension: int 
     if needed > room:
         count = f"{nodes:,} nodes" if case.mesh else f"{case.ensemble.replicas:,} replicas"
         size = f" of {case.ensemble.size:,} realizations" if case.polymer or case.sde else ""
-        ways = 'coarsen the mesh, set ensemble.precision = "float32"' if case.mesh else "or ensemble.replicas"
+        other = "the number of cells" if case.mesh else "ensemble.replicas"
         raise InputError(
             f"this run needs about {format_bytes(needed)} of memory for {count}{size}, and has "
-            f"{format_bytes(room)}. Reduce ensemble.size, {ways}, or spread it over more machines."
+            f"{format_bytes(room)}. Reduce ensemble.size or {other}, or spread it over more machines."
         )

@@ -138,7 +138,7 @@ def read_fields(folder: str | Path, index: int = -1) -> Fields | None:
 def _read_piece(path: Path) -> dict[str, Array]:
     arrays = {}
     for element in ET.parse(path).iter("DataArray"):
-        array = np.frombuffer(base64.b64decode(element.text or "")[8:], _TYPES[element.attrib["type"]])
+        array: Array = np.frombuffer(base64.b64decode(element.text or "")[8:], _TYPES[element.attrib["type"]])
         components = int(element.attrib["NumberOfComponents"])
         array = array if components == 1 else array.reshape(-1, components)
         arrays[element.attrib["Name"]] = array[:, _UNPACK] if components == 6 else array

@@ -123,11 +123,12 @@ class Archive:
 
     def __init__(self, path: str | Path, comm: Any = None) -> None:
         self.path, self._comm = Path(path), comm
-        self._rank, size = (0, 1) if comm is None else (comm.rank, comm.size)
+        self._rank: int = 0 if comm is None else comm.rank
+        size = 1 if comm is None else comm.size
         content = on_root(comm, self._manifest)
         self.metadata: dict[str, Any] = content["metadata"]
         self._parts: list[dict[str, Any]] = content["parts"]
-        together(comm, lambda: [self._verify(part) for part in self._parts[self._rank :: size]])
+        together(comm, lambda: list(map(self._verify, self._parts[self._rank :: size])))
 
     def __contains__(self, name: str) -> bool:
         return name in self._parts[0]["arrays"]

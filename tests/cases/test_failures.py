@@ -25,6 +25,7 @@ SHARED = """
     from mpi4py import MPI
     from micromacro.cases.cli import main
     from micromacro.cases.failure import guarded
+    from micromacro.cases.flow import Flow
     from micromacro.cases.load import load_case
     from micromacro.cases.run import run_case
     from micromacro.cases.standalone import Standalone
@@ -63,6 +64,15 @@ SHARED = """
     record("unwritable", lambda: guarded(lambda comm: run_case(case, "locked/out", comm=comm)))
     os.seteuid(user)
 
+    write_fields = Flow.write_fields
+    def poison(self, folder, index, time):
+        write_fields(self, folder, index, time)
+        keys, dumbbells = self.system.state()["polymer.dumbbells"]
+        if world.rank == 1 and time == 0.1:
+            dumbbells[:] = float("nan")
+    Flow.write_fields = poison
+    run("one-nan", "channel.toml")
+
     observe = Standalone.observe
     def interrupt(self, time):
         if world.rank == 1 and time == 0.2:
@@ -93,6 +103,7 @@ def shared(tmp_path_factory):
     ("name", "code", "words"),
     [
         ("nan", 1, "At t = "),
+        ("one-nan", 1, "t = 0.1"),
         ("mesh", 2, "broken.msh"),
         ("memory", 2, "of memory"),
         ("solver", 1, "converge"),
@@ -111,7 +122,7 @@ def test_a_failure_gives_one_message_one_exit_code_and_a_true_summary(shared, na
         assert summary["status"] == "failed" and message == f"error: {summary['reason']}\n"
 
 
-@pytest.mark.parametrize("name", ["nan", "full-history", "full-checkpoint"])
+@pytest.mark.parametrize("name", ["nan", "one-nan", "full-history", "full-checkpoint"])
 def test_output_before_a_failure_stays_readable(shared, name):
     folder = shared[0] / name
     rows = read_history(folder)

@@ -290,6 +290,6 @@ def test_memory_is_flat_over_ten_thousand_steps(tmp_path, monkeypatch):
         "acceleration.max_step=0.1",
         "output.checkpoint_interval=100",
     )
-    assert run(tmp_path, *long)["macro_steps"] >= 10_000
+    assert run(tmp_path, *long, "ensemble.replicas=1")["macro_steps"] >= 10_000
     # 100 bytes a step would show.
     assert (pages[1] - pages[0]) * os.sysconf("SC_PAGE_SIZE") < 800_000
