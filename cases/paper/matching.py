@@ -1,6 +1,7 @@
 """Matching alone: an earlier ensemble is matched to the moments of a later one, at κ = 2."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.stats import ks_2samp
@@ -20,7 +21,7 @@ def against_moments(size: int) -> Result:
     edges = np.linspace(0, math.sqrt(EXTENSIBILITY), 57)
     samples, errors, table = {"prior": prior, "reference": reference}, {}, []
     for levels in range(1, 11):
-        row = {"L": levels, "p": None, "p_paper": PAPER_P_VALUES.get(levels)}
+        row: dict[str, Any] = {"L": levels, "p": None, "p_paper": PAPER_P_VALUES.get(levels)}
         row |= dict.fromkeys(("p_unsigned", "residual", "error_of_moment_12", "too_long"))
         matched = match(prior, wanted[:levels])
         if matched is not None:

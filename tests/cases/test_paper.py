@@ -22,7 +22,7 @@ def test_matching_gets_closer_with_more_moments(tmp_path):
     table, _ = run("matching-moments", tmp_path, size=20_000)
     assert [row["L"] for row in table] == list(range(1, 11))
     assert max(row["residual"] for row in table) <= 1.001e-9
-    assert max(row["p"] for row in table[:3]) < 0.05 < min(row["p"] for row in table[6:])
+    assert max(row["p_unsigned"] for row in table[:3]) < 0.01 < min(row["p"] for row in table[6:])
     assert table[9]["error_of_moment_12"] < 1e-3 * table[2]["error_of_moment_12"]
 
 
