@@ -22,7 +22,7 @@ SCRIPT = """
     comm = MPI.COMM_WORLD
     normal = np.random.Generator.standard_normal
     wavy = Sde(lambda t, x: -x, lambda t, x: [[1 + np.sin(x[1]) / 3], [1]], 2, calculus="stratonovich")
-    drifting = linear_sde(0, 2)
+    drifting = linear_sde(0, 4)
     own = [lambda t, x: x[0], lambda t, x: np.cos(x[1] + t)]
     paper = Acceleration(max_step=0.05, burst=1, slope="difference", tolerance=0)
     usual = Acceleration(max_step=0.1, tolerance=0)
@@ -32,23 +32,23 @@ SCRIPT = """
         "own": (lambda: Ensemble(wavy, [1, 0], moments=own, **common), Acceleration()),
         "entropy": (lambda: Ensemble(drifting, normal, levels=1, matching="entropy", **common), usual),
         "classical": (lambda: Ensemble(wavy, [1, 0], matching="classical", **common), usual),
-        "redraw": (lambda: DumbbellEnsemble(Fene(4), [[3]], dimension=1, levels=2, **common), paper),
+        "redraw": (lambda: DumbbellEnsemble(Fene(4), [[6]], dimension=1, levels=2, **common), paper),
         "peterlin": (lambda: DumbbellEnsemble(FeneP(9), np.eye(2), dimension=2, levels=1, **two), usual),
         "two": (lambda: Ensemble(linear_sde(), normal, levels=2, **two), usual),
         "two weights": (lambda: Ensemble(linear_sde(), normal, levels=1, matching="entropy", **two), usual),
-        "two dumbbells": (lambda: DumbbellEnsemble(Fene(4), [[3]], dimension=1, levels=1, **two), paper),
+        "two dumbbells": (lambda: DumbbellEnsemble(Fene(4), [[6]], dimension=1, levels=1, **two), paper),
     }
 
     def finish(integrator, ensemble):
-        integrator.advance(1)
+        integrator.advance(0.4)
         x = np.concatenate(comm.allgather(ensemble.configurations * ensemble.weights[:, None]), axis=-1)
-        return np.r_[integrator.micro_steps, ensemble.estimate(lambda t, x: x[0] ** 2, 1), x.ravel()]
+        return np.r_[integrator.micro_steps, ensemble.estimate(lambda t, x: x[0] ** 2, 0.4), x.ravel()]
 
     results = {}
     for name, (build, method) in problems.items():
         ensemble = build()
         integrator = Integrator(ensemble, 0.01, method)
-        integrator.advance(0.5)
+        integrator.advance(0.3)
         if comm.size == 2:
             write_archive(Path(name), integrator.state(), {}, comm)
         results[name] = finish(integrator, ensemble)
@@ -72,7 +72,7 @@ def test_same_result_on_any_number_of_ranks(tmp_path):
         run_script(ranks, SCRIPT, tmp_path, f"{ranks}.npz")
         results[ranks] = dict(np.load(tmp_path / f"{ranks}.npz"))
     for name, serial in results[1].items():
-        assert serial[0] != 100, f"{name} was not accelerated"
+        assert serial[0] != 40, f"{name} was not accelerated"
         for ranks in (2, 3):
             np.testing.assert_allclose(results[ranks][name], serial, rtol=1e-8, atol=1e-8, err_msg=name)
         straight = name.removesuffix(" resumed")
