@@ -16,11 +16,12 @@ from ..micro.archive import on_root
 from ..micro.errors import InputError
 from ..micro.system import Array
 from .fields import FieldWriter
+from .form_cache import compiling
 from .memory import require_memory
 from .profiles import Profiles, write_profiles
 from .schema import Case
 from .schema_sections import Boundary
-from .standalone import tensor_columns
+from .standalone import dumbbell_settings, tensor_columns
 
 _BOUNDARY_CHECKS = 51  # times at which the boundary data are tried before the run
 
@@ -46,7 +47,9 @@ def build_domain(case: Case, comm: Any = None) -> macro.Domain:
 
 def build_flow(case: Case, comm: Any = None) -> "Flow":
     """The simulation of a case with a [mesh] section, at its start. Collective."""
-    return Flow(case, build_domain(case, comm))
+    domain = build_domain(case, comm)
+    with compiling(domain.mesh.comm):
+        return Flow(case, domain)
 
 
 def build_solver(case: Case, domain: macro.Domain) -> macro.NavierStokes:
@@ -164,23 +167,10 @@ def _condition(boundary: Boundary) -> Any:
 
 
 def _couple(case: Case, flow: macro.NavierStokes) -> Any:
-    polymer, ensemble = case.polymer, case.ensemble
-    if polymer is None:
+    if case.polymer is None:
         return coupling.NewtonianFlow(flow)
     at_rest = [flow.domain.name(name) for name, b in case.boundary.items() if b.polymer == "equilibrium"]
-    return coupling.couple(
-        flow,
-        polymer.build(),
-        equilibrium_inflow=tuple(at_rest),
-        viscosity=polymer.viscosity,
-        relaxation_time=polymer.relaxation_time,
-        dimension=polymer.dimension,
-        size=ensemble.size,
-        seed=ensemble.seed,
-        scheme=case.time.scheme,
-        variance_reduction=ensemble.variance_reduction,
-        precision=ensemble.precision,
-    )
+    return coupling.couple(flow, equilibrium_inflow=at_rest, **dumbbell_settings(case))
 
 
 def _line(mesh: Any, name: str, line: Any) -> tuple[Array, macro.Probes]:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from .. import micro
-from ..micro.errors import InputError
 from ..micro.system import Array
 from .schema import Case
 
@@ -36,24 +35,22 @@ class Standalone:
         return row | {"extension": float(np.trace(self.system.conformation()))}
 
 
+def dumbbell_settings(case: Case) -> dict[str, Any]:
+    """The keywords that `Dumbbells` and `PolymerField` share."""
+    assert case.polymer
+    return {
+        "spring": case.polymer.build(),
+        "scheme": case.time.scheme,
+        **case.polymer.model_dump(include={"viscosity", "relaxation_time", "dimension"}),
+        **case.ensemble.model_dump(include={"size", "seed", "variance_reduction", "precision"}),
+    }
+
+
 def build_standalone(case: Case, comm: Any = None) -> Standalone:
     """The simulation of a case with a [flow] section, at its start. Collective."""
-    polymer, ensemble = case.polymer, case.ensemble
-    if polymer is None:
-        raise InputError("a standalone case needs a [polymer] section.")
+    replicas = case.ensemble.replicas
     system = micro.Dumbbells(
-        polymer.build(),
-        case.gradient(),
-        viscosity=polymer.viscosity,
-        relaxation_time=polymer.relaxation_time,
-        dimension=polymer.dimension,
-        size=ensemble.size,
-        seed=ensemble.seed,
-        scheme=case.time.scheme,
-        variance_reduction=ensemble.variance_reduction,
-        replicas=ensemble.replicas,
-        precision=ensemble.precision,
-        comm=comm,
+        gradient=case.gradient(), replicas=replicas, comm=comm, **dumbbell_settings(case)
     )
     # A lone replica loses its error bar at the first matching, and the history needs fixed columns.
-    return Standalone(system, with_errors=ensemble.replicas > 1 or case.acceleration.method == "none")
+    return Standalone(system, with_errors=replicas > 1 or case.acceleration.method == "none")

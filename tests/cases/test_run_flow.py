@@ -61,6 +61,17 @@ def test_stress_and_extension_reach_the_history_the_lines_and_the_fields(tmp_pat
     np.testing.assert_allclose(stress, 2.5 * (conformation - np.eye(3)), atol=1e-6)
 
 
+def test_a_pipe_weighs_by_the_radius_and_may_take_in_polymers_at_rest(tmp_path):
+    pipe = ("mesh.axisymmetric=true", "mesh.box=[[0,0],[2,1]]", "boundary.bottom.type=symmetry")
+    pipe += ("polymer.spring=hookean", "time.end=2", "output.interval=0.5", "output.probes.inlet=[0,0.5]")
+    final = run(tmp_path, *pipe)["final"]
+    # E|X|² = 3 + 2 (3 λ r)², and the mean of r² over a disc is 1/2.
+    exact = {"mean_extension": 3.36, "inlet.extension": 3.18, "right.flow_rate": 0.75 * np.pi}
+    assert {name: final[name] for name in exact} == pytest.approx(exact, abs=0.02)
+    final = run(tmp_path, *pipe, "time.end=0.5", "boundary.left.polymer=equilibrium", overwrite=True)["final"]
+    assert final["inlet.extension"] == pytest.approx(3, abs=0.02)
+
+
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
 def test_the_cells_of_a_field_file_fill_the_mesh(tmp_path, cell):
     kind = meshes.CellType[cell]

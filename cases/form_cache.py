@@ -1,0 +1,47 @@
+"""Recovery from a run that was killed while FFCx compiled its forms.
+
+FFCx claims a form by creating its C file, and marks it ready when it has compiled. A claim that is never
+marked makes every later program that needs the form wait and fail, so the run could not be resumed.
+"""
+
+import contextlib
+import fcntl
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from dolfinx import jit
+
+_PREFIX = "micromacro-compiling-"
+
+
+@contextlib.contextmanager
+def compiling(comm: Any) -> Iterator[None]:
+    """A block that compiles forms. It holds a locked marker, which only a killed run leaves behind."""
+    with contextlib.ExitStack() as held:
+        if comm.rank == 0:
+            cache = Path(jit.get_options()["cache_dir"])
+            with contextlib.suppress(OSError):
+                _drop_dead_claims(cache)
+            with contextlib.suppress(OSError):  # FFCx reports a cache that cannot be used
+                cache.mkdir(parents=True, exist_ok=True)
+                marker = held.enter_context(tempfile.NamedTemporaryFile(dir=cache, prefix=_PREFIX))
+                fcntl.flock(marker, fcntl.LOCK_EX)
+        yield
+
+
+def _drop_dead_claims(cache: Path) -> None:
+    markers = list(cache.glob(f"{_PREFIX}*"))
+    if not markers:
+        return
+    for marker in markers:
+        with open(marker, "r+b") as file:
+            # This raises if another run is compiling now: the open claims may then be its own.
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    since = min(marker.stat().st_mtime for marker in markers)
+    for claim in cache.glob("libffcx_*.c"):
+        if claim.stat().st_mtime >= since and not claim.with_suffix(".c.cached").exists():
+            claim.unlink()
+    for marker in markers:
+        marker.unlink()
