@@ -73,7 +73,11 @@ def case_from_dict(data: Mapping[str, Any], folder: str | Path = ".") -> Case:
     # These objects make their own checks, which should come before any work or output.
     case.acceleration.build()
     if case.polymer:
-        case.polymer.build()
+        from ..micro.model import Model
+
+        settings = case.polymer.model_dump(exclude={"spring", "extensibility"})
+        settings |= case.ensemble.model_dump(exclude={"replicas"})
+        Model(case.polymer.build(), scheme=case.time.scheme, **settings)
     if case.flow:
         case.gradient()
     return case

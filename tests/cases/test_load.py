@@ -134,6 +134,7 @@ def test_overrides(tmp_path, monkeypatch):
         ("shear", "polymer.viscosity=-1", "polymer.viscosity: must be greater than 0, not -1"),
         ("shear", "polymer.viscosity=nan", "must be finite"),
         ("shear", "polymer.viscosity=true", "must be a number"),
+        ("shear", "ensemble.size=4", "Variance reduction needs"),
         ("shear", "ensemble.size=10.5", "whole number"),
         ("shear", "ensemble.size=1e30", "at most 1e+09"),
         ("shear", "time.step=1e-14", "limit of 1e10 steps"),
