@@ -91,6 +91,19 @@ class Equations:
         outside = dot(dot(tau, n) - along * n, v) * spaces.weight * self._open
         return spaces.matrix(outside - inner(tau, grad(v)) * spaces.weight * spaces.dx)
 
+    def open_penalty(self) -> sparse.csr_array:
+        """∫ h ∂u/∂n·∂v/∂n over the open boundaries, which is zero for developed flow.
+
+        The polymer's traction passes there freely, so only the solvent resists a wave along the boundary.
+        With a thin solvent, discretisation errors outweigh that and the wave grows. This term, times the
+        polymer viscosity, holds it.
+        """
+        spaces, n = self._spaces, self._spaces.normal
+        u, v = ufl.TrialFunction(spaces.vector), ufl.TestFunction(spaces.vector)
+        inward = dot(ufl.JacobianInverse(spaces.mesh), n)
+        depth = 1 / ufl.sqrt(dot(inward, inward))
+        return spaces.matrix(depth * dot(dot(grad(u), n), dot(grad(v), n)) * spaces.weight * self._open)
+
     def hoop_stress(self, space: Any) -> sparse.csr_array:
         """The matrix that takes a hoop stress in `space` to its load."""
         spaces = self._spaces

@@ -152,4 +152,5 @@ def _check_cells(data: MeshData) -> None:
 
 def place(point: Array) -> str:
     """A point, as a message shows it."""
-    return "(" + ", ".join(f"{value:.6g}" for value in point) + ")"
+    noise = 1e-12 * np.abs(point).max()
+    return "(" + ", ".join("0" if abs(value) <= noise else f"{value:.6g}" for value in point) + ")"

@@ -71,12 +71,17 @@ class NavierStokes:
         hoop_stress: Any | None = None,
         modulus: Any | None = None,
         hoop_modulus: Any | None = None,
+        *,
+        polymer_viscosity: float = 0.0,
     ) -> None:
         """Take τ from Functions that the caller updates in place, ghosts included, before each step.
 
         `modulus` is the polymer's stiffness, about τ + G I. With it a step stays stable although its stress
         was computed from the last velocity. The hoop parts are scalars, used in axisymmetric flow only.
+        Open boundaries need `polymer_viscosity` to stay stable once it is a few times the solvent's.
         """
+        if not 0 <= polymer_viscosity < math.inf:
+            raise SetupError(f"The polymer viscosity must not be negative, got {polymer_viscosity}.")
         square = (self.spaces.dim,) * 2
         given = {
             "stress": stress,
@@ -92,9 +97,7 @@ class NavierStokes:
         if self.domain.axisymmetric and hoop_stress is None:
             raise SetupError("An axisymmetric flow needs a hoop_stress as well as a stress.")
         stepper, self.stress = self._stepper, stress
-        stepper.stresses = [(stepper.equations.stress(stress.function_space), stress)]
-        if self.domain.axisymmetric and hoop_stress is not None:
-            stepper.stresses.append((stepper.equations.hoop_stress(hoop_stress.function_space), hoop_stress))
+        stepper.set_stresses(stress, hoop_stress, polymer_viscosity)
         stepper.stabilisation = None
         if modulus is not None:
             stepper.stabilisation = Stabilisation(self.spaces, self.solvent_viscosity, modulus, hoop_modulus)

@@ -23,6 +23,8 @@ from .time_scheme import History
 # The convection that the matrix lacks is explicit. It is stable if either its Courant number or its
 # ρ |u|² dt / η_s is well below 1.
 DRIFT = 0.25
+# Twice what kept open boundaries stable down to a solvent fraction of 0.01, in a study of eigenvalues.
+OPEN_PENALTY = 2.0
 # Factorisations are kept for this many step sizes, on meshes of up to this many unknowns.
 KEPT, KEPT_UNKNOWNS = 3, 100_000
 
@@ -44,7 +46,8 @@ class Stepper:
         self._density, self._viscosity, self._convection = density, viscosity, convection
         self.equations = Equations(spaces, forcing.facets(Open), convection)
         self._saddle = SaddlePoint(spaces, self.equations, forcing, solver, options)
-        self.stresses: list[tuple[Any, Any]] = []
+        self._stresses: list[tuple[Any, Any]] = []
+        self._open_penalty: Any | None = None
         self.stabilisation: Stabilisation | None = None
         self.timers = {"flow_assembly": 0.0, "flow_factorisation": 0.0, "flow_solve": 0.0}
         self.factorisations = self.iterations = 0
@@ -55,6 +58,16 @@ class Stepper:
         self._boundary = np.flatnonzero(np.repeat(boundary, spaces.dim))
         self._boundary_gradient = self._saddle.gradient[self._boundary]
         self._spacing = spaces.spacing() if convection else np.empty(0)
+
+    def set_stresses(self, stress: Any, hoop_stress: Any | None, polymer_viscosity: float) -> None:
+        equations = self.equations
+        self._stresses = [(equations.stress(stress.function_space), stress)]
+        if self._spaces.domain.axisymmetric and hoop_stress is not None:
+            self._stresses.append((equations.hoop_stress(hoop_stress.function_space), hoop_stress))
+        needed = polymer_viscosity and not self._forcing.closed
+        self._open_penalty = OPEN_PENALTY * polymer_viscosity * equations.open_penalty() if needed else None
+        while self._cache:
+            self._cache.popitem()[1][0].destroy()
 
     def begin(self, time: float, velocity: Array) -> FlowState:
         """The first state: `velocity` if there is inertia, or else the creeping flow."""
@@ -131,7 +144,7 @@ class Stepper:
         self, state: FlowState, time: float, dt: float, alpha: float, guess: Array
     ) -> tuple[Array, Array]:
         boundary, load = self._drive(time)
-        load = sum((matrix @ function.x.array for matrix, function in self.stresses), load.copy())
+        load = sum((matrix @ function.x.array for matrix, function in self._stresses), load.copy())
         if self._density:
             load += self._density * (self.equations.mass @ state.history.known(dt, alpha))
         if self._convection:
@@ -161,6 +174,8 @@ class Stepper:
             wind = None if lagged.wind is None or not self._convection else self._density * lagged.wind
             rate, diffusion = self._density * alphas[0], lagged.diffusion
             momentum = self.equations.momentum(rate, self._viscosity, wind, diffusion)
+            if self._open_penalty is not None:
+                momentum = momentum + self._open_penalty
             self._cache[key] = (
                 Factorisation(self._saddle, momentum, rate, self._viscosity, diffusion),
                 momentum[self._boundary],

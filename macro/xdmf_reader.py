@@ -27,7 +27,7 @@ TOPOLOGIES = {
     36: ("triangle_6", "triangle", [0, 1, 2, 4, 5, 3]),
     37: ("quadrilateral_8", "quadrilateral", [0, 1, 3, 2, 4, 7, 5, 6]),
     38: ("tetrahedron_10", "tetrahedron", [0, 1, 2, 3, 9, 8, 5, 7, 6, 4]),
-    50: ("hexahedron_27", "hexahedron", np.argsort(cell_perm_vtk(CellType.hexahedron, 27)).tolist()),
+    50: ("hexahedron_27", "hexahedron", list(cell_perm_vtk(CellType.hexahedron, 27))),
 }
 ALIASES = {
     "tri_6": "triangle_6",

@@ -1,0 +1,81 @@
+"""The elastic stabilisation, with a linear Maxwell fluid whose stress lags one step behind the flow."""
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+from micromacro.macro import Force, NavierStokes, Open, Symmetry, Wall, box_mesh
+
+CONDITIONS = {"left": Open(), "right": Open(), "bottom": Symmetry(), "top": Wall()}
+SOLVENT, POLYMER = 0.05, 0.95
+
+
+def maxwell(field, steps, axisymmetric=False, modulus=POLYMER, polymer_viscosity=POLYMER, disturbance=0.0):
+    """Flow in a channel or pipe that tends to u = 1 − y²."""
+    domain = box_mesh([[0, 0], [1, 1]], [4, 3], axisymmetric=axisymmetric)
+    flow = NavierStokes(domain, CONDITIONS, solvent_viscosity=SOLVENT, body_force=[2 + 2 * axisymmetric, 0])
+    u, y = flow.velocity, ufl.SpatialCoordinate(domain.mesh)[1]
+    parts = []
+    for rate in (2 * ufl.sym(ufl.grad(u)), 2 * u[1] / y):
+        element = basix.ufl.element(
+            "DG", "triangle", 1, basix.LagrangeVariant.gl_centroid, shape=rate.ufl_shape
+        )
+        space = fem.functionspace(domain.mesh, element)
+        parts.append(
+            (fem.Function(space), fem.Function(space), fem.Expression(rate, element.basix_element.points))
+        )
+    stress, hoop_stress = (part[0] for part in parts)
+    stress.x.array[:] = disturbance * np.random.default_rng(1).normal(size=stress.x.array.size)
+    moduli = modulus and (
+        field(domain, lambda x: [[modulus, 0], [0, modulus]]),
+        field(domain, lambda x: modulus),
+    )
+    flow.set_stress(stress, hoop_stress, *(moduli or ()), polymer_viscosity=polymer_viscosity)
+    flow.start()
+    for dt in steps:
+        for tau, rate, expression in parts:
+            rate.interpolate(expression)
+            tau.x.array[:] = (tau.x.array + dt * POLYMER * rate.x.array) / (1 + dt)
+        flow.advance(0.0, dt)
+    return flow
+
+
+@pytest.mark.parametrize("axisymmetric", [False, True])
+def test_a_thin_solvent_needs_both_the_modulus_and_the_open_boundary_term(field, error, axisymmetric):
+    def miss(**settings):
+        flow = maxwell(field, [0.5] * 130, axisymmetric, disturbance=0.01, **settings)
+        assert flow.factorisations <= 2
+        return error(flow.velocity, lambda x: [1 - x[1] ** 2, 0])
+
+    assert miss() < 1e-6
+    assert miss(modulus=0.1 * SOLVENT) > 1e6
+    assert miss(polymer_viscosity=0) > 1e-3
+
+
+def test_it_vanishes_for_short_steps(field):
+    stabilised, plain = (maxwell(field, [0.005] * 5, modulus=each) for each in (POLYMER, None))
+    assert stabilised.velocity.x.array.tolist() == plain.velocity.x.array.tolist()
+    assert stabilised.factorisations == 1
+
+
+def test_it_is_dropped_after_a_while_but_not_between_alternating_steps(field):
+    assert maxwell(field, [0.3, 0.001, 0.001] * 5).factorisations == 2
+    assert "diffusion" in maxwell(field, [0.3, 0.001]).state()
+    assert "diffusion" not in maxwell(field, [0.3] + [0.001] * 10).state()
+
+
+def test_start_up_stays_developed_and_its_forces_balance(channel, field):
+    """With a modulus that couples x and y, whose traction an open boundary must let through."""
+    conditions = CONDITIONS | {"bottom": Wall()}
+    flow = NavierStokes(channel, conditions, solvent_viscosity=SOLVENT, body_force=[lambda x, t: t, 0])
+    flow.set_stress(
+        field(channel, lambda x: [[0, 0], [0, 0]]), modulus=field(channel, lambda x: [[9, 2], [2, 1]])
+    )
+    flow.start()
+    flow.advance(0.0, 1.0)
+    u, y = flow.velocity.x.array.reshape(-1, 2), flow.velocity.function_space.tabulate_dof_coordinates()[:, 1]
+    assert u == pytest.approx(np.outer(1 - y**2, [u.max(), 0]), abs=1e-12)
+    assert u.max() < 0.1 / (2 * SOLVENT)
+    assert Force(flow, "top")()[0] + Force(flow, "bottom")()[0] == pytest.approx(4)
