@@ -76,7 +76,7 @@ def close_up(corners: Array, velocity: Array, box: Array) -> Array | None:
     change = np.linalg.norm(_cross(mean, b)[:, None] * da + _cross(a, mean)[:, None] * db, axis=1)
     bins = np.ceil(8 * extent / width).clip(1, 1000).astype(int)
     action, edges = np.histogramdd(corners.mean(axis=1), bins.tolist(), box.T.tolist(), weights=change)
-    action = gaussian_filter(action, width / 2 * bins / extent, mode="constant")
+    action = gaussian_filter(action, length / 4 * bins / extent, mode="constant")
     centre = box.mean(axis=0)
     if action.max() > 2 * action.mean():
         peak = np.unravel_index(action.argmax(), action.shape)

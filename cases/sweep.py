@@ -120,7 +120,9 @@ def _when(sweep: Sweep) -> str:
         else f"at t = {case.time.end:g}"
         for case in sweep.cases
     }
-    return spans.pop() if len(spans) == 1 else "from the end of each run"
+    if len(spans) == 1:
+        return spans.pop()
+    return f"{'averaged over' if all(map(is_averaged, sweep.cases)) else 'from'} the end of each run"
 
 
 def _as_text(sweep: Sweep, rows: list[dict[str, Any]], names: list[str]) -> str:
