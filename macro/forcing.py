@@ -33,10 +33,12 @@ class NodalValues:
             return self._last
         table = np.empty((len(self.nodes), len(self._values)))
         for column, value in zip(table.T, self._values, strict=True):
-            result = value(self._points, time) if callable(value) and len(column) else value
-            if len(column) and np.shape(result) not in ((), column.shape):
-                raise SetupError(f"{self._what} must give one number a point, got shape {np.shape(result)}.")
-            column[:] = result if len(column) else 0
+            if not len(column):
+                continue
+            result = np.asarray(value(self._points, time) if callable(value) else value)
+            if result.shape not in ((), column.shape):
+                raise SetupError(f"{self._what} must give one number a point, got shape {result.shape}.")
+            column[:] = result
         if not np.isfinite(table).all():
             point = self._points[:, np.isfinite(table).all(axis=1).argmin()]
             raise SetupError(f"{self._what} is not finite at {place(point)}, t = {time:g}. Change it there.")

@@ -13,7 +13,7 @@ MULTIGRID = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.02,
     "mg_levels_ksp_type": "richardson",
-    "mg_levels_pc_type": "bjacobi",
+    "mg_levels_pc_type": "sor",
     "mg_levels_ksp_max_it": 1,
 }
 OPTIONS = {

@@ -32,7 +32,7 @@ def choose_solver(solver: str, nodes: int, dim: int) -> str:
 
 def solver_memory(nodes: int, dim: int, solver: str = "auto") -> int:
     """A rough estimate of the bytes that the flow solver takes on all ranks together."""
-    matrices = nodes * (6_000 if dim == 2 else 20_000)
+    matrices = nodes * (9_000 if dim == 2 else 32_000)
     if choose_solver(solver, nodes, dim) == "iterative":
         return int(matrices * 1.3)
     # The fill of nested dissection.

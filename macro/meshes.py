@@ -99,7 +99,7 @@ def _box(corners: Sequence[Sequence[float]], cells: Sequence[int]) -> MeshData:
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
     grid = np.arange(points[..., 0].size).reshape(points.shape[:-1])
     facets = {
-        2 * axis + side + 1: _simplices(grid.take(-side, axis))
+        2 * axis + side + 1: _simplices(np.moveaxis(grid, axis, 0)[-side])
         for axis in range(grid.ndim)
         for side in (0, 1)
     }

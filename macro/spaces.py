@@ -38,7 +38,8 @@ def partial_matrix(form: Any, test: Any, trial: Any) -> sparse.csr_array:
     whole.assemble()
     part = whole.getISLocalMat()
     starts, columns, values = part.getValuesCSR()
-    whole.restoreISLocalMat(part)
+    # Not restoreISLocalMat, which drops the handle without releasing the matrix.
+    part.destroy()
     whole.destroy()
     matrix = sparse.csr_array((values, columns, starts), shape=shape)
     matrix.eliminate_zeros()

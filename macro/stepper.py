@@ -23,7 +23,7 @@ from .time_scheme import History
 # The convection that the matrix lacks is explicit. It is stable if either its Courant number or its
 # ρ |u|² dt / η_s is well below 1.
 DRIFT = 0.25
-# Twice what kept open boundaries stable down to a solvent fraction of 0.01, in a study of eigenvalues.
+# A factor of 1 is enough to keep the open boundaries of a Maxwell fluid stable at a solvent fraction of 0.01.
 OPEN_PENALTY = 2.0
 # Factorisations are kept for this many step sizes, on meshes of up to this many unknowns.
 KEPT, KEPT_UNKNOWNS = 3, 100_000

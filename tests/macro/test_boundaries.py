@@ -21,6 +21,7 @@ from micromacro.macro import (
     WallShear,
     box_mesh,
 )
+from micromacro.macro.domain import facet_vertices
 
 SOLVENT, POLYMER = 0.25, 0.75
 
@@ -136,6 +137,20 @@ def test_a_closed_domain_has_zero_mean_pressure(channel, error):
     flow.start()
     assert error(flow.pressure, lambda x: 3 * (x[0] - 1) - 2 * x[1]) < 1e-12
     assert Force(flow, "right")() == pytest.approx([6, 0])
+
+
+def test_a_corner_cell_whose_pressure_is_in_no_equation(error):
+    box = box_mesh([[0, 0, 0], [1, 1, 1]], [2, 2, 2])
+    x, base = box.mesh.geometry.x, facet_vertices(box.mesh, box.facets("top"))[0]
+    cells = np.vstack([box.mesh.geometry.dofmaps[0], [*base, len(x)]])
+    points = np.vstack([x, x[base].mean(axis=0) + np.array([0, 0.3, 0])])
+    mesh = dolfinx.mesh.create_mesh(
+        MPI.COMM_SELF, cells, box.mesh.ufl_domain().ufl_coordinate_element(), points
+    )
+    sheared = Velocity([lambda x, t: x[1] ** 2, 0, 0])
+    flow = NavierStokes(Domain(mesh, {}), {"untagged": sheared}, solvent_viscosity=1)
+    flow.start()
+    assert error(flow.velocity, lambda x: [x[1] ** 2, 0, 0]) < 1e-12
 
 
 def test_walls_hold_the_corners_of_a_lid(channel):

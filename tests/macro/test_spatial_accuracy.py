@@ -5,6 +5,7 @@ import pytest
 from numpy import cos, exp, sin
 
 from micromacro.macro import (
+    FlowRate,
     Force,
     NavierStokes,
     Open,
@@ -116,6 +117,20 @@ def test_the_iterative_solver_finds_the_direct_solution(kind, cells, density, fi
 def test_iterations_do_not_grow_with_the_mesh(field):
     coarse, fine = (solve("planar", cells, field, solver="iterative").iterations for cells in (12, 48))
     assert 1 < fine < 1.5 * coarse
+
+
+def test_curved_tetrahedra_with_a_thin_solvent_and_both_solvers(tmp_path, field):
+    """Poiseuille's law in a pipe of radius 1 and length 2."""
+    (tmp_path / "pipe.geo").write_text(
+        'SetFactory("OpenCASCADE");  Cylinder(1) = {0, 0, 0, 2, 0, 0, 1};\n'
+        "Mesh.MeshSizeMax = 0.5;  Mesh.ElementOrder = 2;\n"
+    )
+    domain = read_mesh(tmp_path / "pipe.geo")
+    for solver in ("direct", "iterative"):
+        flow = NavierStokes(domain, {1: Wall(), 2: Open(), 3: Open(8)}, solvent_viscosity=1, solver=solver)
+        flow.set_stress(field(domain, lambda x: [[0] * 3] * 3), polymer_viscosity=19)
+        flow.start()
+        assert FlowRate(flow, 2)() == pytest.approx(np.pi / 2, rel=1e-3)
 
 
 ANNULUS = """
