@@ -18,7 +18,7 @@ class Equations:
     def __init__(self, spaces: Spaces, open_facets: Array, convection: bool) -> None:
         self._spaces, self._open = spaces, spaces.ds(open_facets)(0)
         self._rate = spaces.constant(0)
-        self._wind, self._carried = fem.Function(spaces.vector), fem.Function(spaces.vector)
+        self._wind, self._drift = fem.Function(spaces.vector), fem.Function(spaces.vector)
         self._tensor = fem.Function(fem.functionspace(spaces.mesh, ("DG", 0, (spaces.dim, spaces.dim))))
         self._hoop = fem.Function(fem.functionspace(spaces.mesh, ("DG", 0)))
         self._component = fem.form(self._component_form())
@@ -29,11 +29,13 @@ class Equations:
         q, weight, dx = ufl.TestFunction(spaces.pressure), spaces.weight, spaces.dx
         self.divergence = spaces.matrix(-q * spaces.div(u) * weight * dx)
         self.mass = self.momentum(rate=1.0)
-        transport = dot(dot(grad(self._carried), self._wind), v) * weight * dx
-        self._transport = fem.form(transport) if convection else None
+        if convection:
+            wind, drift = self._wind, self._drift
+            self._wind_gradient = fem.form(dot(dot(grad(wind), u), v) * weight * dx)
+            self._remainder = fem.form(dot(dot(grad(drift), drift) - dot(grad(wind), wind), v) * weight * dx)
 
     def _component_form(self) -> Any:
-        """The operator on one component of the velocity. No term couples two of them."""
+        """The operator on one component of the velocity. Only u·∇wind couples two of them."""
         spaces, tensor, n = self._spaces, self._tensor, self._spaces.normal
         u, v = ufl.TrialFunction(spaces.scalar), ufl.TestFunction(spaces.scalar)
         inside = (self._rate * u + dot(self._wind, grad(u))) * v + dot(dot(grad(u), tensor), grad(v))
@@ -49,7 +51,7 @@ class Equations:
         wind: Array | None = None,
         diffusion: Array | None = None,
     ) -> sparse.csr_array:
-        """The matrix of rate u + wind·∇u − ∇·(∇u (viscosity I + D)).
+        """The matrix of rate u + wind·∇u + u·∇wind − ∇·(∇u (viscosity I + D)).
 
         `wind` is a local array. `diffusion` holds D on each owned cell, as `(cells, gdim² + 1)`: the tensor,
         then the hoop part.
@@ -70,17 +72,20 @@ class Equations:
         parts = [
             sparse.kron(each, np.diag(row), "csr") for each, row in zip(components, np.eye(dim), strict=True)
         ]
+        if wind is not None:
+            parts.append(partial_matrix(self._wind_gradient, spaces.vector, spaces.vector))
         return sparse.csr_array(sum(parts[1:], parts[0]))
 
     def _assemble_component(self) -> sparse.csr_array:
         scalar, order = self._spaces.scalar, self._scalar_nodes
         return partial_matrix(self._component, scalar, scalar)[order][:, order]
 
-    def transport(self, wind: Array, velocity: Array) -> Array:
-        """∫ (wind·∇ velocity)·v."""
-        self._wind.x.array[:], self._carried.x.array[:] = wind, velocity
+    def remainder(self, wind: Array | None, velocity: Array) -> Array:
+        """u·∇u less the part, linear in u, that the matrix holds for this wind."""
+        self._wind.x.array[:] = 0 if wind is None else wind
+        self._drift.x.array[:] = velocity - self._wind.x.array
         result = np.zeros_like(velocity)
-        fem.assemble_vector(result, self._transport)
+        fem.assemble_vector(result, self._remainder)
         return result
 
     def stress(self, space: Any) -> sparse.csr_array:

@@ -20,7 +20,7 @@ Read: TypeAlias = Callable[..., Array]
 class Lagged:
     """The coefficients that the matrix holds until they have drifted too far. None is zero on all ranks.
 
-    `wind` is the convecting velocity, and `diffusion` the D of the elastic stabilisation.
+    Convection is linearised about the velocity `wind`. `diffusion` is the D of the elastic stabilisation.
     """
 
     wind: Array | None = None

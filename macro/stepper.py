@@ -148,8 +148,7 @@ class Stepper:
         if self._density:
             load += self._density * (self.equations.mass @ state.history.known(dt, alpha))
         if self._convection:
-            drift = guess if state.lagged.wind is None else guess - state.lagged.wind
-            load -= self._density * self.equations.transport(drift, guess)
+            load -= self._density * self.equations.remainder(state.lagged.wind, guess)
         self._check_finite(load, time)
         return boundary, load
 

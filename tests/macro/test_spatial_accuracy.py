@@ -164,19 +164,21 @@ def test_curved_walls_keep_the_third_order(tmp_path, error):
     assert Probes(domain.mesh, 2 * circle)(flow.velocity) == pytest.approx(0, abs=1e-5)
 
 
-def test_schaefer_turek_at_courant_numbers_above_ten(bundled):
-    """Schäfer and Turek's 2D-1: cD = 5.579535 and Δp = 0.117520."""
+def test_schaefer_turek_at_courant_numbers_above_fifty(bundled):
+    """Schäfer and Turek's 2D-1: cD = 5.579535, cL = 0.010619 and Δp = 0.117520."""
     domain = read_mesh(bundled / "schaefer-turek.geo")
     inflow = Velocity([lambda x, t: 1.2 * x[1] * (0.41 - x[1]) / 0.41**2, 0])
     conditions = {"inlet": inflow, "outlet": Open(), "walls": Wall(), "cylinder": Wall()}
     flow = NavierStokes(domain, conditions, solvent_viscosity=1e-3, density=1)
     flow.start()
-    for step in range(40):
-        flow.advance(0.5 * step, 0.5)
+    for step in range(15):
+        flow.advance(2.0 * step, 2.0)
     front, back = Probes(domain.mesh, [[0.15, 0.2], [0.25, 0.2]])(flow.pressure)
-    assert 2 * Force(flow, "cylinder")()[0] / (0.2**2 * 0.1) == pytest.approx(5.579535, rel=3e-3)
+    drag, lift = 2 * Force(flow, "cylinder")() / (0.2**2 * 0.1)
+    assert drag == pytest.approx(5.579535, rel=3e-3)
+    assert lift == pytest.approx(0.010619, rel=0.1)
     assert front - back == pytest.approx(0.117520, rel=3e-3)
-    assert flow.factorisations < 20
+    assert flow.factorisations < 10
 
 
 def test_sphere_in_a_tube(bundled):
