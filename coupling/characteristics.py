@@ -53,7 +53,7 @@ class Characteristics:
         while True:
             found = trace(
                 patch.cells, nodes.element, self._places, self.gradient.sizes, patch.halo.extend(flows),
-                float(span), donors, self._weights, paths,
+                float(span), donors, self._weights, paths, np.empty(64),
             )  # fmt: skip
             remote = (donors >= nodes.owned) & found
             needed = patch.halo.wanted[donors[remote] - nodes.owned]
@@ -69,7 +69,7 @@ class Characteristics:
         donors[remote] = nodes.owned + np.searchsorted(self.halo.wanted, needed)
         self._remote = remote.any(1)
 
-        resting = self.gradient.at_rest(after)
+        resting = self.gradient.boundary.at_rest(after)
         donors[resting], self._weights[resting], paths[resting] = resting[:, None], 0, 0
         self._weights[resting, 0] = 1
 

@@ -156,6 +156,8 @@ def couple(
     )
     averages = polymer._averages
     hoop = (averages.hoop_stress, averages.hoop_modulus) if domain.axisymmetric else (None, None)
-    flow.set_stress(averages.stress, hoop[0], averages.modulus, hoop[1])
+    flow.set_stress(
+        averages.stress, hoop[0], averages.modulus, hoop[1], polymer_viscosity=settings["viscosity"]
+    )
     flow.start()
     return CoupledFlow(flow, polymer)

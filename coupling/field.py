@@ -62,9 +62,9 @@ class EnsembleField:
             raise ensembles.rejection_error(time, dt)
         if diverged:
             raise SimulationError(
-                f"The flow diverged at t = {time:.6g}, near {self.place_of(excess)}. Refine the mesh there, or "
-                "reduce the step or the relaxation time. Hookean dumbbells stretch without limit where the "
-                "extension rate stays above 1/(2·relaxation_time); a FENE spring does not."
+                f"The flow diverged at t = {time:.6g}, near {self.place_of(excess)}. Refine the mesh there, "
+                "or reduce the step or the relaxation time. Hookean dumbbells stretch without limit where "
+                "the extension rate stays above 1/(2·relaxation_time); a FENE spring does not."
             )
 
     def place_of(self, values: Array) -> str:

@@ -167,5 +167,6 @@ def _check_boundary(nodes: Nodes, marked: list[ArrayLike], axisymmetric: bool) -
     radii = nodes.coordinates[:, 1]
     if axisymmetric and radii.min(initial=0) < -1e-9 * radii.max(initial=0):
         raise InputError(
-            f"In axisymmetric flow y is the radius, but the mesh reaches y = {radii.min():g}. Move it to y ≥ 0."
+            f"In axisymmetric flow y is the radius, but the mesh reaches y = {radii.min():g}. "
+            "Move it to y ≥ 0."
         )

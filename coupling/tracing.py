@@ -156,13 +156,14 @@ def trace(
     donors: Array,
     weights: Array,
     paths: Array,
+    work: Array,
 ) -> bool:
     """Follow the flow back from each owned node for the time `span`, by the midpoint rule.
 
     Give the `donors` and `weights` that interpolate at the foot, and in `paths` the mean of κ on the
     way and its change. Return False if a characteristic leaves the patch.
     """
-    here, basis = np.empty(12), np.empty(cells.nodes.shape[1])
+    here, basis = work[:12], work[12 : 12 + cells.nodes.shape[1]]
     for node in range(len(places)):
         cell, point = cells.homes[node, 0], (places[node, 0], places[node, 1], places[node, 2])
         for c in range(12):

@@ -8,7 +8,7 @@ import numpy as np
 from .ensembles import Ensembles
 from .system import Array, System
 
-MOST_LEVELS = 4
+MOST_LEVELS = 5
 STRESS_FLOOR = 1e-4
 """In units of the modulus. Errors in a smaller stress are taken relative to this."""
 CLOSURE_WEIGHT = 0.1
@@ -20,6 +20,8 @@ class BatchSystem(System):
     """Restriction, matching and error norms over `ensembles`."""
 
     ensembles: Ensembles
+    closure_share = 1.0
+    """The share of the tolerance that the choice of moments may use up."""
 
     def __init__(self, ensembles: Ensembles) -> None:
         self.ensembles = ensembles
@@ -79,9 +81,9 @@ class BatchSystem(System):
         scale, count = self._stress_scale()
         # What the moments leave open is off by the flow's distortion, and by the sampling error.
         errors = np.sqrt(squares) * (CLOSURE_WEIGHT / size**0.5 + 0.3 / (scale * (model.size * count) ** 0.5))
-        enough = np.flatnonzero(errors <= tolerance / 2)
+        enough = np.flatnonzero(errors <= self.closure_share * tolerance)
         ensembles.levels = levels or (int(enough[0]) + 1 if len(enough) else most)
-        return max(5.0, LARGEST_GAIN * min(1.0, tolerance / 2 / max(errors[ensembles.levels - 1], 1e-300)))
+        return max(5.0, LARGEST_GAIN * min(1.0, tolerance / max(errors[ensembles.levels - 1], 1e-300)))
 
 
 def _misfits(sums: Array) -> Array:

@@ -8,8 +8,6 @@ import numpy as np
 from .acceleration import Acceleration
 from .system import Array
 
-JUMP_COST = 3
-"""A jump takes about as long as this many micro steps, so a shorter one does not pay."""
 LONGEST_WAIT = 64
 _SLACK = 1e-7
 
@@ -36,14 +34,14 @@ def plain(span: float, step: float) -> Plan:
 class Controller:
     """The paper's rule, Δt shrinks if matching fails and grows otherwise, plus local error control."""
 
-    def __init__(self, settings: Acceleration, step: float) -> None:
+    def __init__(self, settings: Acceleration, step: float, jump_cost: float) -> None:
         self._settings, self._step = settings, step
         self._burst = settings.burst or settings.least_burst
         self._largest = settings.max_step or 1e9 * step
         self._shortest = self._burst * step
         self._break_even = self._shortest
         if settings.tolerance > 0:
-            self._break_even = min((self._burst + JUMP_COST) * step, self._largest)
+            self._break_even = min((self._burst + jump_cost) * step, self._largest)
         self.proposal = self._largest if settings.tolerance == 0 else self._break_even
         self.largest_gain = math.inf
         self._wait, self._next_wait = 0, 1

@@ -27,6 +27,9 @@ class Dumbbells(BatchSystem):
         comm: an mpi4py communicator over which to split the dumbbells. All methods are then collective.
     """
 
+    # No flow washes an error out again, and a few more moments cost little here.
+    closure_share = 0.1
+
     def __init__(
         self,
         spring: Spring,

@@ -39,7 +39,7 @@ class Integrator:
             )
         self.micro_steps = self.macro_steps = self.rejected_steps = 0
         self._origin, self._plain_time = self.time, 0.0
-        self._control, self._history = Controller(settings, self.step), History()
+        self._control, self._history = Controller(settings, self.step, system.jump_cost), History()
 
     @property
     def gain(self) -> float:

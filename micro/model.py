@@ -61,7 +61,8 @@ class Model:
             reason = "leaves accept-reject no room" if self.spring.bounded else "cannot follow the relaxation"
             raise InputError(
                 f"With the euler-maruyama scheme a step of {dt:g} {reason}: it must be well below the "
-                f"relaxation time, {self.relaxation_time:g}. Reduce the step, or use the semi-implicit scheme."
+                f"relaxation time, {self.relaxation_time:g}. "
+                "Reduce the step, or use the semi-implicit scheme."
             )
 
     @property

@@ -35,6 +35,8 @@ class Ensemble(System):
     `matching` is "lagrange", "entropy" or "classical", and `scheme` is "euler-maruyama" or "heun".
     """
 
+    jump_cost = 20.0  # matching is in NumPy here
+
     def __init__(
         self,
         sde: Sde,

@@ -26,6 +26,9 @@ class System(ABC):
     keys: Array | None = None
     """Partition-independent keys of this rank's ensembles, or None if all ranks share all of them."""
 
+    jump_cost: float = 3.0
+    """About how many micro steps take as long as a jump. Error control does not attempt a shorter one."""
+
     @abstractmethod
     def step(self, time: float, dt: float) -> None:
         """Take one micro step from `time`."""

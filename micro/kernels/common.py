@@ -27,10 +27,14 @@ class Scratch(NamedTuple):
     """|X|²."""
     factors: Array
     weights: Array
+    sums: Array
+    """`(4, 15)`: a row for `spring`, and three for the kernel."""
 
 
 def make_scratch(dimension: int, size: int) -> Scratch:
-    return Scratch(np.empty((dimension, size)), np.empty((dimension, size)), *np.empty((3, size)))
+    dumbbells, moved = np.empty((2, dimension, size))
+    lengths, factors, weights = np.empty((3, size))
+    return Scratch(dumbbells, moved, lengths, factors, weights, np.empty((4, 15)))
 
 
 @vectorised
@@ -55,13 +59,11 @@ def set_all(row: Array, value: float) -> None:
 
 
 @vectorised
-def _share(row: Array, size: int) -> Array:
+def _sum(row: Array) -> float:
     summed = 0.0
     for j in range(row.size):
         summed += row[j]
-    result = np.empty(1)
-    result[0] = summed / size
-    return result
+    return summed
 
 
 @driver
@@ -69,9 +71,9 @@ def spring(comm: Any, setup: Setup, scratch: Scratch, implicit: float) -> None:
     """`apply_law` to the scratch lengths, giving its factors and, as its weights, the scales."""
     lengths = scratch.lengths
     if setup.law.mean_field:
-        mean = _share(lengths, setup.size)
+        mean, factor, scale = scratch.sums[0, :1], scratch.sums[0, 1:2], scratch.sums[0, 2:3]
+        mean[0] = _sum(lengths) / setup.size
         total(comm, mean)
-        factor, scale = np.empty(1), np.empty(1)
         apply_law(setup.law, mean, factor, scale, implicit)
         set_all(scratch.factors, factor[0])
         if implicit > 0:

@@ -16,6 +16,11 @@ from ..system import Array
 _SOURCES = hashlib.sha256(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py"))))
 
 
+# Counting references to the views of an ensemble costs as much as stepping 200 dumbbells. Without
+# Numba's runtime a kernel cannot allocate, so all of them work in arrays that they are given.
+_OPTIONS = {"error_model": "numpy", "_nrt": False}
+
+
 def stamped(function: Callable[..., Any]) -> Callable[..., Any]:
     """Numba's disk cache misses a change in a callee's file, so name each entry for all the sources."""
     function.__qualname__ = f"{function.__name__}_{_SOURCES.hexdigest()[:10]}"
@@ -24,22 +29,22 @@ def stamped(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile with IEEE semantics, so that a NaN can be detected."""
-    return numba.njit(cache=True, error_model="numpy", fastmath=False)(stamped(function))
+    return numba.njit(cache=True, fastmath=False, **_OPTIONS)(stamped(function))
 
 
 def vectorised(function: Callable[..., Any]) -> Any:
     """Compile a loop over dumbbells. Reordered sums are what allows vector instructions."""
-    return numba.njit(cache=True, error_model="numpy", fastmath=True)(stamped(function))
+    return numba.njit(cache=True, fastmath=True, **_OPTIONS)(stamped(function))
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a part of a vectorised loop's body."""
-    return numba.njit(error_model="numpy", fastmath=True, forceinline=True)(function)
+    return numba.njit(fastmath=True, forceinline=True, **_OPTIONS)(function)
 
 
 def driver(function: Callable[..., Any]) -> Any:
     """Mark a function that calls `total`: compiled inside a kernel, and plain Python under MPI."""
-    return register_jitable(error_model="numpy", fastmath=False)(function)
+    return register_jitable(fastmath=False, **_OPTIONS)(function)
 
 
 class Kernel:
@@ -61,7 +66,7 @@ def total(comm: Any, sums: Array) -> None:
         comm.Allreduce(sums.copy(), sums)
 
 
-@overload(total)
+@overload(total, jit_options=_OPTIONS)
 def _total(comm: Any, sums: Any) -> Any:
     def on_one_rank(comm: Any, sums: Any) -> None:
         return None

@@ -88,7 +88,7 @@ def _jump_all(
 ) -> bool:
     """Jump in place. `report`, `(ensembles, 2)`, gets each one's error in the stress, and its pieces."""
     levels, n = newton.moments.shape
-    work, kramers = np.empty((4, levels, n)), np.empty(n)
+    work, kramers = newton.work, scratch.sums[1, :n]
     for member in range(ensembles.shape[0]):
         pieces = 1
         if jump.tolerance > 0:

@@ -5,8 +5,6 @@ U has the shape `(L, n)`. All functions here work on the scratch dumbbells.
 
 from typing import Any
 
-import numpy as np
-
 from ..system import Array
 from .common import Scratch, Setup, copy, measure, spring
 from .jit import Kernel, compiled, driver, total, vectorised
@@ -105,7 +103,7 @@ def _restrict_all(
     comm: Any, setup: Setup, scratch: Scratch, ensembles: Array, paths: Array, position: float, out: Array
 ) -> None:
     """Fill `out`, `(1, ensembles, L, n)`, with U, or `(2, ensembles, L, n)` with U and its slope."""
-    kramers = np.empty(out.shape[3])
+    kramers = scratch.sums[1, : out.shape[3]]
     for member in range(ensembles.shape[0]):
         copy(ensembles[member], scratch.dumbbells)
         restrict(comm, setup, scratch, out[0, member])

@@ -70,13 +70,17 @@ def _fill_normals(words: Array, out: Array) -> None:
         out[2 * i], out[2 * i + 1] = _box_muller(words[i] & LOW, words[i] >> U(32))
 
 
+def make_words() -> Array:
+    """Room for the random bits of `fill`, small enough to stay in the cache."""
+    return np.empty(1024, np.uint64)
+
+
 @vectorised
-def fill(out: Array, seed: U, step: int, stream: int, attempt: int, start: int) -> None:
+def fill(out: Array, seed: U, step: int, stream: int, attempt: int, start: int, words: Array) -> None:
     """Fill `out`, `(streams, rows, size)`, with the deviates of the realizations from `start` on."""
     size = out.shape[2]
     head = min(-start % 4, size)
     tail = head + (size - head) // 4 * 4
-    words = np.empty(1024, np.uint64)
     for s in range(out.shape[0]):
         for row in range(out.shape[1]):
             for begin in range(head, tail, words.size):

@@ -165,7 +165,8 @@ def _step_all(
     layout, h = setup.layout, step.dt / setup.relaxation_time
     bounded = setup.law.extensibility < np.inf and not setup.law.mean_field
     bound = (1 - np.sqrt(h)) * setup.law.extensibility
-    sums, covariance, failures, last_stream = np.empty(15), np.empty(15), np.zeros(1), -1
+    sums, covariance, failures = scratch.sums[1], scratch.sums[2], scratch.sums[3, :1]
+    failures[0], last_stream = 0, -1
     for member in members:
         stream = member if noise.shape[0] > 1 else 0
         kappa = gradient_at(paths[member], step.position)

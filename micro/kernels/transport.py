@@ -28,8 +28,16 @@ def staying(ensembles: Array) -> Donors:
 
 
 @vectorised
-def _add_group(out: Array, rows: tuple[Array, ...], weights: Array, first: bool) -> None:
-    a, b, c, d, e, f = rows
+def _add_group(
+    out: Array, ensembles: Array, halo: Array, indices: Array, weights: Array, first: bool
+) -> None:
+    count = len(ensembles)
+    a = (ensembles[indices[0]] if indices[0] < count else halo[indices[0] - count]).reshape(-1)
+    b = (ensembles[indices[1]] if indices[1] < count else halo[indices[1] - count]).reshape(-1)
+    c = (ensembles[indices[2]] if indices[2] < count else halo[indices[2] - count]).reshape(-1)
+    d = (ensembles[indices[3]] if indices[3] < count else halo[indices[3] - count]).reshape(-1)
+    e = (ensembles[indices[4]] if indices[4] < count else halo[indices[4] - count]).reshape(-1)
+    f = (ensembles[indices[5]] if indices[5] < count else halo[indices[5] - count]).reshape(-1)
     p, q, r, s, t, u = weights[0], weights[1], weights[2], weights[3], weights[4], weights[5]
     if first:
         for j in range(out.size):
@@ -40,23 +48,13 @@ def _add_group(out: Array, rows: tuple[Array, ...], weights: Array, first: bool)
 
 
 @compiled
-def _donor(ensembles: Array, halo: Array, index: int) -> Array:
-    count = ensembles.shape[0]
-    return (ensembles[index] if index < count else halo[index - count]).reshape(-1)
-
-
-@compiled
 def gather(ensembles: Array, donors: Donors, member: int, out: Array) -> None:
     """The ensemble `(dimension, size)` that `member` starts from."""
     if donors.indices.shape[1] == 0:
         copy(ensembles[member], out)
     for k in range(0, donors.indices.shape[1], GROUP):
-        i, halo = donors.indices[member, k:], donors.halo
-        rows = (
-            _donor(ensembles, halo, i[0]), _donor(ensembles, halo, i[1]), _donor(ensembles, halo, i[2]),
-            _donor(ensembles, halo, i[3]), _donor(ensembles, halo, i[4]), _donor(ensembles, halo, i[5]),
-        )  # fmt: skip
-        _add_group(out.reshape(-1), rows, donors.weights[member, k:], k == 0)
+        indices, weights = donors.indices[member, k:], donors.weights[member, k:]
+        _add_group(out.reshape(-1), ensembles, donors.halo, indices, weights, k == 0)
 
 
 @compiled
