@@ -1,7 +1,6 @@
 """The time loop, and everything that it writes."""
 
 import math
-import time
 from pathlib import Path
 from typing import Any
 
@@ -109,7 +108,7 @@ class Run:
         integrator, output, end = self._integrator, self.case.output, self.case.time.end
         rows, saves = Grid(output.interval, end), Grid(output.checkpoint_interval or end, end)
         fields = field_grid(self.case)
-        now, began = integrator.time, time.monotonic()
+        now, began = integrator.time, self._watch.running()
         next_row, next_save = rows.after(now), saves.after(now)
         next_fields = fields.after(now) if self.case.mesh else math.inf
         until = next_row if fields.reached(next_row, next_fields) else next_fields
@@ -122,7 +121,7 @@ class Run:
                 if not output.checkpoint_interval and stopper.elapsed > saved_at + CHECKPOINT_SECONDS:
                     self._checkpoint()
                     saved_at = stopper.elapsed
-                self.progress.update(now, integrator.gain, time.monotonic() - began)
+                self.progress.update(now, integrator.gain, self._watch.running() - began)
             countdown -= 1
             integrator.macro_step(until)
             now = integrator.time
@@ -135,7 +134,7 @@ class Run:
             if next_save <= now < end:
                 self._checkpoint()
                 next_save = saves.after(now)
-        self.progress.update(now, integrator.gain, time.monotonic() - began)
+        self.progress.update(now, integrator.gain, self._watch.running() - began)
         return None
 
     def _record(self, row: bool, fields: bool) -> None:

@@ -36,6 +36,10 @@ class Stopwatch:
         self._switch(self._phase)
         return dict(self._seconds)
 
+    def running(self) -> float:
+        """The seconds so far without compilation, which would spoil a forecast of the time remaining."""
+        return sum(value for name, value in self.seconds().items() if name != "compilation")
+
     def _switch(self, phase: str) -> str:
         now, compiled = time.perf_counter(), self._compiler.duration if self._compiler.done else 0.0
         self._seconds[self._phase] += now - self._since - (compiled - self._seconds["compilation"])
