@@ -96,6 +96,16 @@ class Equations:
         outside = dot(dot(tau, n) - along * n, v) * spaces.weight * self._open
         return spaces.matrix(outside - inner(tau, grad(v)) * spaces.weight * spaces.dx)
 
+    def divergence_penalty(self) -> sparse.csr_array:
+        """∫ ∇·u ∇·v, which is zero for the exact flow.
+
+        A linear pressure cannot balance a sharp stress. What is left over drives a compressible motion
+        within the cells, which the polymers do not feel and a thin solvent hardly resists.
+        """
+        spaces = self._spaces
+        u, v = ufl.TrialFunction(spaces.vector), ufl.TestFunction(spaces.vector)
+        return spaces.matrix(spaces.div(u) * spaces.div(v) * spaces.weight * spaces.dx)
+
     def open_penalty(self) -> sparse.csr_array:
         """∫ h ∂u/∂n·∂v/∂n over the open boundaries, which is zero for developed flow.
 

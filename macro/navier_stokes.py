@@ -78,7 +78,7 @@ class NavierStokes:
 
         `modulus` is the polymer's stiffness, about τ + G I. With it a step stays stable although its stress
         was computed from the last velocity. The hoop parts are scalars, used in axisymmetric flow only.
-        Open boundaries need `polymer_viscosity` to stay stable once it is a few times the solvent's.
+        `polymer_viscosity` scales two penalties that keep open boundaries and sharp stresses stable.
         """
         if not 0 <= polymer_viscosity < math.inf:
             raise SetupError(f"The polymer viscosity must not be negative, got {polymer_viscosity}.")

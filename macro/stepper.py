@@ -25,6 +25,8 @@ from .time_scheme import History
 DRIFT = 0.25
 # A factor of 1 is enough to keep the open boundaries of a Maxwell fluid stable at a solvent fraction of 0.01.
 OPEN_PENALTY = 2.0
+# In units of the polymer viscosity. With 2, the stress at a re-entrant corner still chatters at De = 2.
+DIVERGENCE_PENALTY = 10.0
 # Factorisations are kept for this many step sizes, on meshes of up to this many unknowns.
 KEPT, KEPT_UNKNOWNS = 3, 100_000
 
@@ -47,7 +49,8 @@ class Stepper:
         self.equations = Equations(spaces, forcing.facets(Open), convection)
         self._saddle = SaddlePoint(spaces, self.equations, forcing, solver, options)
         self._stresses: list[tuple[Any, Any]] = []
-        self._open_penalty: Any | None = None
+        self._penalties: list[Any] = []
+        self._bulk_viscosity = 0.0
         self.stabilisation: Stabilisation | None = None
         self.timers = {"flow_assembly": 0.0, "flow_factorisation": 0.0, "flow_solve": 0.0}
         self.factorisations = self.iterations = 0
@@ -64,8 +67,10 @@ class Stepper:
         self._stresses = [(equations.stress(stress.function_space), stress)]
         if self._spaces.domain.axisymmetric and hoop_stress is not None:
             self._stresses.append((equations.hoop_stress(hoop_stress.function_space), hoop_stress))
-        needed = polymer_viscosity and not self._forcing.closed
-        self._open_penalty = OPEN_PENALTY * polymer_viscosity * equations.open_penalty() if needed else None
+        self._bulk_viscosity = DIVERGENCE_PENALTY * polymer_viscosity
+        self._penalties = [self._bulk_viscosity * equations.divergence_penalty()] if polymer_viscosity else []
+        if polymer_viscosity and not self._forcing.closed:
+            self._penalties.append(OPEN_PENALTY * polymer_viscosity * equations.open_penalty())
         while self._cache:
             self._cache.popitem()[1][0].destroy()
 
@@ -172,11 +177,11 @@ class Stepper:
                 self._cache.pop(old)[0].destroy()
             wind = None if lagged.wind is None or not self._convection else self._density * lagged.wind
             rate, diffusion = self._density * alphas[0], lagged.diffusion
-            momentum = self.equations.momentum(rate, self._viscosity, wind, diffusion)
-            if self._open_penalty is not None:
-                momentum = momentum + self._open_penalty
+            momentum = sum(self._penalties, self.equations.momentum(rate, self._viscosity, wind, diffusion))
             self._cache[key] = (
-                Factorisation(self._saddle, momentum, rate, self._viscosity, diffusion),
+                Factorisation(
+                    self._saddle, momentum, rate, self._viscosity + self._bulk_viscosity, diffusion
+                ),
                 momentum[self._boundary],
                 None if diffusion is None else self.equations.momentum(diffusion=diffusion),
             )

@@ -3,7 +3,7 @@
 DefineConstant[ refinement = 1 ];  // divides every cell size
 DefineConstant[ upstream = 20, downstream = 20 ];
 
-corner = 0.065 / refinement;  // at the re-entrant corner, where the stress is singular
+corner = 0.01 / refinement;   // at the re-entrant corner, where the stress is singular
 vortex = 0.22 / refinement;   // where the vortex leaves the wall
 narrow = 0.45 / refinement;
 wide = 1.3 / refinement;

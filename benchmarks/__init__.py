@@ -1,0 +1,1 @@
+"""Validation, timing and survival trials, which take too long for the tests."""

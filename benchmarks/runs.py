@@ -1,0 +1,47 @@
+"""Run cases through the command line, as a user would, and read their results."""
+
+import json
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from micromacro.cases import load_case, read_history
+
+BIN = Path(sys.executable).parent
+
+
+@dataclass(frozen=True)
+class Run:
+    folder: Path
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return json.loads((self.folder / "summary.json").read_text())
+
+    @property
+    def history(self) -> dict[str, Any]:
+        return read_history(self.folder)
+
+    @property
+    def size(self) -> int | None:
+        """The dumbbells at a node."""
+        case = load_case(self.folder / "case.toml")
+        return case.ensemble.size if case.polymer else None
+
+    def average(self, column: str, factor: float = 1.0) -> tuple[float, float]:
+        """The time average and its standard error."""
+        average = self.summary["averages"][column]
+        return factor * average["mean"], abs(factor) * average["error"]
+
+
+def run(case: str, folder: Path, *settings: str, ranks: int = 1, reuse: bool = False) -> Run:
+    """With `reuse`, a run that `folder` already holds is only finished."""
+    command = [BIN / "micromacro", "run", case, "--out", folder, "--resume" if reuse else "--overwrite"]
+    command += [word for setting in settings for word in ("--set", setting)]
+    launcher = [BIN / "mpirun", "-n", str(ranks)] if ranks > 1 else []
+    done = subprocess.run([*launcher, *command], capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(f"{case} {' '.join(settings)}: {done.stderr.strip()}")
+    return Run(folder)

@@ -1,0 +1,40 @@
+"""Exact and semi-analytic solutions, for tests and validation."""
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import CubicSpline
+
+
+def waters_king(y, t, beta=1 / 9, terms=400):
+    """Start-up of Oldroyd-B flow between walls at y = ±1 (Waters, King 1970).
+
+    Density, total viscosity and relaxation time are 1, the solvent fraction `beta`, the body force 3.
+    """
+    n = (2 * np.arange(1, terms + 1) - 1) * np.pi
+    a, g = 1 + beta * n**2 / 4, 1 - (2 - beta) * n**2 / 4
+    c, t = np.sqrt(a**2 - n**2 + 0j), np.asarray(t, float)[..., None]
+    modes = (1 + g / c) * np.exp((c - a) * t / 2) + (1 - g / c) * np.exp(-(c + a) * t / 2)
+    return 1.5 * (1 - y**2) - 24 * (np.sin(n * (1 + y) / 2) / n**3 * modes.real).sum(-1)
+
+
+def square_duct(y, z, terms=200):
+    """u and ∂u/∂y of Δu = −1 in the square |y|, |z| < 1."""
+    k = (2 * np.arange(terms) + 1) * np.pi / 2
+    z = abs(z)
+    weight = 2 * (-1.0) ** np.arange(terms) / k**3
+    decay = np.exp(k * (z - 1)) * (1 + np.exp(-2 * k * z)) / (1 + np.exp(-2 * k))
+    return (1 - y**2) / 2 - (weight * decay) @ np.cos(k * y), -y + (weight * decay * k) @ np.sin(k * y)
+
+
+def shear(rate):
+    return np.array([[0, rate, 0], [0, 0, 0], [0, 0, 0]], float)
+
+
+def pipe_profile(oracle, solvent, polymer, gradient, radii):
+    """The velocity in a pipe of radius 1 that the shear curve of a Fokker–Planck `oracle` implies."""
+    rates = np.linspace(0, gradient / (2 * solvent + polymer), 13)
+    stresses = [solvent * s + polymer * oracle.stress(oracle.steady(shear(s)), 0, 1) for s in rates]
+    assert stresses[-1] >= gradient / 2, "the shear curve must reach the wall stress"
+    r = np.linspace(0, 1, 2001)
+    fall = cumulative_trapezoid(CubicSpline(stresses, rates)(gradient * r / 2), r, initial=0)
+    return np.interp(radii, r, fall[-1] - fall)
