@@ -53,7 +53,7 @@ class CoupledFlow(BatchSystem):
         """Seconds by phase, on this rank."""
         return {**self._field.timers, **self._timers}
 
-    def _total(self, sums: list[float]) -> Array:
+    def _total(self, sums: list[Any]) -> Array:
         return self._field.total(sums)
 
     def depart(self, time: float, span: float) -> None:

@@ -29,7 +29,7 @@ class EnsembleField:
         self.timers = {"characteristics": 0.0, "step": 0.0}
         self._on_the_way = False
 
-    def total(self, sums: list[float]) -> Array:
+    def total(self, sums: list[Any]) -> Array:
         """Sums over all ranks."""
         result = np.empty(len(sums))
         self.nodes.comm.Allreduce(np.array(sums, float), result)

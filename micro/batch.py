@@ -30,7 +30,7 @@ class BatchSystem(System):
         self._multiplicity = 2 - ensembles.identity
 
     @abstractmethod
-    def _total(self, sums: list[float]) -> Any:
+    def _total(self, sums: list[Any]) -> Any:
         """Add up sums over this rank's ensembles to sums over all."""
 
     def _position(self, time: float) -> float:

@@ -51,6 +51,8 @@ class Ensembles:
         self._words = philox.make_words()
         self._everyone = np.arange(count, dtype=np.int32)
         self._newton = make_newton(self.default_levels, n)
+        self._origins = np.empty((count, self.levels, n))
+        self._burst: float | None = None
 
         self.configurations = np.empty((count, *self._noise.shape[1:]), model.dtype)
         self.means = np.empty((count, 2, n))
@@ -91,18 +93,23 @@ class Ensembles:
     def levels(self, levels: int) -> None:
         if levels != self.levels:
             self._newton = make_newton(levels, len(self.identity))
+            self._origins, self._burst = np.empty((len(self.means), levels, len(self.identity))), None
 
     def _swap(self) -> None:
         self.configurations, self._spare, self._saved = self._spare, self.configurations, False
 
     def save(self) -> Any:
-        """Keep the ensembles without a copy: the next change goes to the spare array."""
-        self._saved = True
+        """Keep the ensembles without a copy: the next change goes to the spare array.
+
+        With variance reduction, a jump then extrapolates from the moments before the burst that follows,
+        so that none of the burst's noise stays in them.
+        """
+        self._saved, self._burst = True, 0.0 if self.model.variance_reduction else None
         return self.configurations, self._spare, self.means.copy(), self.counter
 
     def restore(self, saved: Any) -> None:
         self.configurations, self._spare, self.means[:], self.counter = saved
-        self._saved = True
+        self._saved, self._burst = True, None
 
     def load(self, configurations: Array, means: Array) -> None:
         """Take over stored ensembles. The array of `configurations` is kept, not copied."""
@@ -133,14 +140,16 @@ class Ensembles:
         )
         in_place = batches is None and not self._saved
         source, out, failures = self.configurations, self.configurations if in_place else self._spare, 0
+        origins = self._origins if self._burst == 0 else self._origins[:0]
         for donors, members in self._staying if batches is None else batches:
             failures += step_all(
                 self.comm, self._setup, self._scratch, step, source, donors, members,
-                self.paths, self._noise, out, self.means,
+                self.paths, self._noise, out, self.means, origins,
             )  # fmt: skip
         if not in_place:
             self._swap()
         self.counter += 1
+        self._burst = None if self._burst is None else self._burst + dt
         return failures
 
     def rejection_error(self, time: float, dt: float) -> SimulationError:
@@ -173,10 +182,11 @@ class Ensembles:
     def jump(self, span: float, position: float, order: int, tolerance: float, scale: float) -> bool:
         """Jump from `position` to the end of the paths. `report` gets each error and number of pieces."""
         self._unshare()
-        jump = Jump(float(span), float(position), int(order), float(tolerance), float(scale))
+        burst, self._burst = self._burst or 0.0, None
+        jump = Jump(float(span), float(burst), float(position), int(order), float(tolerance), float(scale))
         return jump_all(
             self.comm, self._setup, self._scratch, self._newton, jump, self.configurations,
-            self.paths, self.means, self.report,
+            self._origins, self.paths, self.means, self.report,
         )  # fmt: skip
 
     def radial_sums(self, powers: int) -> Array:

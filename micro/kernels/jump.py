@@ -20,6 +20,8 @@ MOST_PIECES = 64
 
 class Jump(NamedTuple):
     span: float
+    burst: float
+    """If not 0, the moments are extrapolated from the origins, this long before the jump starts."""
     position: float
     """Where along the paths the jump starts. It runs to their ends."""
     order: int
@@ -49,13 +51,13 @@ def _piece(
     kappa: Matrix,
     work: Array,
 ) -> float:
-    """Go on from the slope in work[0] to a time `span` later, when the gradient is `kappa`.
+    """Go on from the moments in work[2] and the slope in work[0] to a time `span` later, with the gradient `kappa`.
 
     Return infinity on failure. Else, for order 1, the error in the stress. For order 2, work[3, 0] is
     the stress after Euler's rule, which the caller compares with the final one.
     """
     first, second, target, kramers = work[0], work[1], work[2], work[3, 0]
-    assign(target, 1.0, newton.moments, span, first)
+    assign(target, 1.0, target, span, first)
     tolerance = max(1e-9, min(jump.tolerance / 10, 0.01) * min(1.0, residual(newton.moments, target)))
     if jump.tolerance == 0:
         tolerance = 1e-9
@@ -82,6 +84,7 @@ def _jump_all(
     newton: Newton,
     jump: Jump,
     ensembles: Array,
+    origins: Array,
     paths: Array,
     means: Array,
     report: Array,
@@ -98,7 +101,7 @@ def _jump_all(
             if not stiffness < MOST_PIECES:
                 return False
             pieces += int(stiffness / 1.2)
-        allowed = 4 * jump.tolerance * max(jump.scale, _stress(means[member, 1]))
+        scale = max(jump.scale, _stress(means[member, 1]))
         while True:
             copy(ensembles[member], scratch.dumbbells)
             restrict(comm, setup, scratch, newton.moments)
@@ -106,6 +109,10 @@ def _jump_all(
             for piece in range(pieces):
                 kappa = gradient_at(paths[member], jump.position + piece * length)
                 slope(comm, setup, scratch, kappa, newton.moments, work[0], kramers)
+                if piece == 0 and jump.burst > 0:
+                    assign(work[2], 1.0, origins[member], jump.burst, work[0])
+                else:
+                    copy(newton.moments, work[2])
                 if piece > 0 and jump.order == 2:
                     error += _difference(kramers, work[3, 0])
                 kappa = gradient_at(paths[member], jump.position + (piece + 1) * length)
@@ -116,9 +123,8 @@ def _jump_all(
                 finish(comm, setup, scratch, scratch.dumbbells, scratch.moved, means[member])
                 if jump.order == 2:
                     error += _difference(means[member, 1], work[3, 0])
-            if error <= max(allowed, 4 * jump.tolerance * _stress(means[member, 1])) and error < np.inf:
-                break
-            if jump.tolerance == 0 and error < np.inf:
+            allowed = 4 * jump.tolerance * max(scale, _stress(means[member, 1]))
+            if error < np.inf and (error <= allowed or jump.tolerance == 0):
                 break
             pieces *= 2
             if jump.tolerance == 0 or pieces > MOST_PIECES:

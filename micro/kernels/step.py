@@ -13,6 +13,7 @@ import numpy as np
 from ..system import Array
 from .common import Scratch, Setup, deposit, finish, measure, spring
 from .jit import Kernel, compiled, driver, total, vectorised
+from .moments import restrict
 from .philox import normal
 from .tensors import (
     IDENTITY,
@@ -157,10 +158,12 @@ def _step_all(
     noise: Array,
     out: Array,
     means: Array,
+    origins: Array,
 ) -> int:
     """Step the `members`. Return how many of them accept-reject gave up on.
 
     `noise` is `(1, dimension, size)` if all share it, and else has a stream for each ensemble.
+    Unless `origins` is empty, it gets the moments from before the step.
     """
     layout, h = setup.layout, step.dt / setup.relaxation_time
     bounded = setup.law.extensibility < np.inf and not setup.law.mean_field
@@ -171,7 +174,10 @@ def _step_all(
         stream = member if noise.shape[0] > 1 else 0
         kappa = gradient_at(paths[member], step.position)
         gather(ensembles, donors, member, scratch.dumbbells)
-        measure(scratch.dumbbells, scratch.lengths, layout)
+        if len(origins):
+            restrict(comm, setup, scratch, origins[member])
+        else:
+            measure(scratch.dumbbells, scratch.lengths, layout)
         if bounded and not step.implicit:
             _confine(scratch, bound)
         spring(comm, setup, scratch, 0.0)
