@@ -1,0 +1,37 @@
+"""`make bench`: every speed claim, as a ratio from this one run. Leave the machine alone meanwhile."""
+
+import argparse
+from pathlib import Path
+
+from . import bench_cylinder, bench_kernels, bench_standalone
+from .table import print_header, print_rows
+
+MEASURES = {
+    "oscillating": bench_standalone.oscillating,
+    "start-up": bench_standalone.start_up,
+    "same-step": bench_cylinder.same_step,
+    "equal-error": bench_cylinder.equal_error,
+    "variance": bench_cylinder.variance,
+    "kernel": bench_kernels.kernel,
+    "ranks": bench_kernels.ranks,
+    "growth": bench_kernels.growth,
+    "model": bench_kernels.model,
+    "diffrax": bench_standalone.against_diffrax,  # last, as JAX leaves threads behind
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"some of {', '.join(MEASURES)}; default all")
+    parser.add_argument("--out", type=Path, default=Path("results/bench"))
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(MEASURES):
+        parser.error(f"no measure is called {', '.join(unknown)}")
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    print_header("Measure", "Result", "Target", "")
+    for name in arguments.names or MEASURES:
+        print_rows(MEASURES[name](arguments.out))
+
+
+if __name__ == "__main__":
+    main()

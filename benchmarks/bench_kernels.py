@@ -1,0 +1,96 @@
+"""The compiled step, against NumPy and SciPy, and as the problem or the machine grows."""
+
+import json
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from . import scene
+from .bench_cylinder import PLAIN, simulate
+from .runs import BIN, run
+from .timing import Row, at_least, at_most, fastest, figure
+
+LATENCY, BANDWIDTH = 2e-6, 1e9
+"""Assumed for the scaling model: seconds a message, and bytes a second for each rank."""
+
+
+def numpy_step(x: Any, transport: Any, kappa: Any, noise: Any, dt: float, b: float) -> tuple[Any, Any]:
+    """Transport, an explicit step and the stress: less work than ours, which is implicit."""
+    x = (transport @ x.reshape(len(x), -1)).reshape(x.shape)
+    factor = 1 / (1 - np.einsum("nij,nij->nj", x, x) / b)
+    x += dt * (kappa @ x - 0.5 * factor[:, None] * x) + np.sqrt(dt) * noise
+    factor = 1 / (1 - np.einsum("nij,nij->nj", x, x) / b)
+    return x, (factor[:, None] * x) @ x.transpose(0, 2, 1) / x.shape[2]
+
+
+def kernel(out: Path) -> Iterator[Row]:
+    polymer, step = scene.build(35, 2000)
+    step()
+    single = scene.build(35, 2000, precision="float32")[1]
+    ensembles, feet = polymer._field.ensembles, polymer._field.characteristics
+    x, count = ensembles.configurations.copy(), polymer.nodes
+    rows = np.repeat(np.arange(count), feet._donors.shape[1])
+    transport = sparse.csr_array((feet._weights.ravel(), (rows, feet._donors.ravel())))
+    kappa, rng, spare = ensembles.paths[:, 0].reshape(-1, 3, 3).copy(), np.random.default_rng(1), x.copy()
+    ours, vectorised, copy, short = fastest(
+        step,
+        lambda: numpy_step(x, transport, kappa, rng.standard_normal(x.shape[1:]), scene.STEP, 50),
+        lambda: np.copyto(spare, x),
+        single,
+    )
+    name = f"Transport, step and stress, {count} nodes × 2000"
+    yield at_least(f"{name}: against NumPy/SciPy", vectorised / ours, 10)
+    yield at_most(f"{name}: time over that of a copy", ours / copy, 4)
+    yield figure(f"{name}: time for a dumbbell", f"{1e9 * ours / count / 2000:.1f} ns")
+    yield figure("float32 storage: speed against float64", f"{ours / short:.2f}×")
+    settings = "mesh.parameters.refinement=0.6", "time.end=2"
+    change = simulate(*settings, "ensemble.precision=float32").drag / simulate(*settings).drag - 1
+    yield figure(
+        "float32 storage: largest relative change in the cylinder drag", f"{np.abs(change).max():.0e}"
+    )
+
+
+def _scene(cells: int, size: int, ranks: int = 1) -> dict[str, float]:
+    command = [BIN / "mpirun", "-n", ranks, sys.executable, "-m", "benchmarks.scene", cells, size]
+    return json.loads(subprocess.run(list(map(str, command)), capture_output=True, check=True).stdout)
+
+
+def growth(out: Path) -> Iterator[Row]:
+    base, nodes, dumbbells = _scene(25, 1000), _scene(80, 1000), _scene(25, 10_000)
+    more = nodes["nodes"] / base["nodes"]
+    yield at_most(f"{more:.1f} times the nodes: time of a step", nodes["seconds"] / base["seconds"], 12)
+    yield at_most("10 times the dumbbells: time of a step", dumbbells["seconds"] / base["seconds"], 12)
+    yield at_most("Peak memory, in ensembles", max(nodes["ensembles"], dumbbells["ensembles"]), 3, "")
+
+
+def ranks(out: Path) -> Iterator[Row]:
+    for name, settings in (("accelerated", ["time.end=1"]), ("plain", [PLAIN, "time.end=0.2"])):
+        best = {1: np.inf, 2: np.inf}
+        for count in (1, 2, 1, 2):
+            result = run(
+                "cylinder", out / "ranks", *settings, "ensemble.size=2000", "output.plots=false", ranks=count
+            )
+            best[count] = min(best[count], result.summary["wall_seconds"])
+        yield at_least(f"2 ranks against 1: cylinder, {name}, J = 2000", best[1] / best[2], 1.7)
+
+
+def model(out: Path) -> Iterator[Row]:
+    """A model, not a measurement: the ensemble side of one step of a million nodes × 1000 dumbbells."""
+    alone, split = _scene(35, 1000), _scene(70, 16, 16)
+    per_node, surface = alone["seconds"] / alone["nodes"], split["halo"] / (split["nodes"] / 16) ** 0.5
+    yield figure(
+        "Halo on 16 ranks: ensembles, and messages", f"{surface:.1f} √(nodes a rank), {split['messages']}"
+    )
+    for count in (10, 100, 1000):
+        nodes = 1e6 / count
+        exchange = surface * nodes**0.5 * 24_000 / BANDWIDTH + LATENCY * (
+            4 * split["messages"] + 3 * np.log2(count)
+        )
+        yield figure(
+            f"Model: parallel efficiency on {count} ranks", f"{1 / (1 + exchange / (nodes * per_node)):.0%}"
+        )

@@ -1,0 +1,61 @@
+"""A field of ensembles in a cellular flow, for timing the ensemble side alone.
+
+`python -m benchmarks.scene CELLS SIZE` prints this scene's figures as JSON, also under mpirun.
+"""
+
+import json
+import resource
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from micromacro.coupling import PolymerField
+from micromacro.macro import box_mesh
+from micromacro.micro import Fene
+
+from .timing import fastest
+
+STEP = 0.002
+
+
+def build(cells: int, size: int, **settings: Any) -> tuple[PolymerField, Callable[[], None]]:
+    """The field, and a function that takes one step at a Courant number of about 0.5."""
+    mesh = box_mesh([[0, 0], [1, 1]], [cells, cells]).mesh
+    polymer = PolymerField(mesh, Fene(50), viscosity=1, relaxation_time=1, size=size, **settings)
+    velocity, speed = polymer._field.nodes.function(2), 0.5 / cells / STEP
+
+    def flow(x: Any) -> Any:
+        (sx, sy), (cx, cy) = np.sin(np.pi * x[:2]), np.cos(np.pi * x[:2])
+        return speed * np.array([sx * cy, -cx * sy])
+
+    velocity.interpolate(flow)
+    return polymer, lambda: polymer.advance(velocity, STEP)
+
+
+def _peak_memory() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+
+
+def main(cells: int, size: int) -> None:
+    build(cells, 16)[1]()  # so that the libraries and the mesh are not counted as the ensembles' memory
+    before, comm = _peak_memory(), MPI.COMM_WORLD
+    polymer, step = build(cells, size)
+    seconds = fastest(step)[0]
+    field = polymer._field
+    figures = {
+        "nodes": polymer.nodes,
+        "seconds": comm.allreduce(seconds, MPI.MAX),
+        "ensembles": (_peak_memory() - before) / field.ensembles.configurations.nbytes,
+        "halo": comm.allreduce(len(field.characteristics.halo.wanted), MPI.MAX),
+        "messages": comm.allreduce(field.characteristics.halo.messages, MPI.MAX),
+    }
+    if comm.rank == 0:
+        print(json.dumps(figures))
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
