@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from tests.numpy_step import numpy_step
+
 from . import scene
 from .bench_cylinder import PLAIN, simulate
 from .runs import BIN, run
@@ -19,8 +21,8 @@ LATENCY, BANDWIDTH = 2e-6, 1e9
 """Assumed for the scaling model: seconds a message, and bytes a second for each rank."""
 
 
-def numpy_step(x: Any, transport: Any, kappa: Any, noise: Any, dt: float, b: float) -> tuple[Any, Any]:
-    """Transport, an explicit step and the stress: less work than ours, which is implicit."""
+def explicit_step(x: Any, transport: Any, kappa: Any, noise: Any, dt: float, b: float) -> tuple[Any, Any]:
+    """Transport, a bare Euler step and the stress: the least that NumPy can do, with no bound kept."""
     x = (transport @ x.reshape(len(x), -1)).reshape(x.shape)
     factor = 1 / (1 - np.einsum("nij,nij->nj", x, x) / b)
     x += dt * (kappa @ x - 0.5 * factor[:, None] * x) + np.sqrt(dt) * noise
@@ -37,14 +39,18 @@ def kernel(out: Path) -> Iterator[Row]:
     rows = np.repeat(np.arange(count), feet._donors.shape[1])
     transport = sparse.csr_array((feet._weights.ravel(), (rows, feet._donors.ravel())))
     kappa, rng, spare = ensembles.paths[:, 0].reshape(-1, 3, 3).copy(), np.random.default_rng(1), x.copy()
-    ours, vectorised, copy, short = fastest(
+    noise = rng.standard_normal(x.shape[1:])
+    ours, vectorised, explicit, copy, short = fastest(
         step,
-        lambda: numpy_step(x, transport, kappa, rng.standard_normal(x.shape[1:]), scene.STEP, 50),
+        lambda: numpy_step((transport @ x.reshape(count, -1)).reshape(x.shape), kappa, noise, scene.STEP, 50),
+        lambda: explicit_step(x, transport, kappa, noise, scene.STEP, 50),
         lambda: np.copyto(spare, x),
         single,
+        rounds=3,
     )
     name = f"Transport, step and stress, {count} nodes × 2000"
-    yield at_least(f"{name}: against NumPy/SciPy", vectorised / ours, 10)
+    yield at_least(f"{name}: against the same step in NumPy/SciPy", vectorised / ours, 10)
+    yield figure(f"{name}: against a bare explicit step in NumPy/SciPy", f"{explicit / ours:.3g}×")
     yield at_most(f"{name}: time over that of a copy", ours / copy, 4)
     yield figure(f"{name}: time for a dumbbell", f"{1e9 * ours / count / 2000:.1f} ns")
     yield figure("float32 storage: speed against float64", f"{ours / short:.2f}×")

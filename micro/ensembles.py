@@ -48,7 +48,6 @@ class Ensembles:
         self._setup = Setup(model.spring.compiled(), float(model.relaxation_time), (0,) * n, size)
         self._scratch = make_scratch(d, self.stop - self.start)
         self._noise = np.empty((1 if shared_noise else count, d, self.stop - self.start))
-        self._words = philox.make_words()
         self._everyone = np.arange(count, dtype=np.int32)
         self._newton = make_newton(self.default_levels, n)
         self._origins = np.empty((count, self.levels, n))
@@ -134,7 +133,7 @@ class Ensembles:
         Return the number of ensembles in which accept-reject gave up.
         """
         model, seed = self.model, np.uint64(self.model.seed)
-        philox.fill(self._noise, seed, self.counter, 0, 0, self.start, self._words)
+        philox.fill(self._noise, seed, self.counter, 0, 0, self.start, self._scratch.bits)
         step = Step(
             dt, position, model.implicit, bool(model.variance_reduction), seed, self.counter, self.start
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import checks
-from .kernels.philox import fill, make_words
+from .kernels.philox import fill, make_bits
 from .system import Array
 
 
@@ -26,7 +26,7 @@ class Noise:
     ) -> Array:
         """`(rows, stop - start)` deviates for the realizations `start` to `stop`. Streams are independent."""
         out = np.empty((1, rows, stop - start))
-        fill(out, np.uint64(self.seed), step, stream, attempt, start, make_words())
+        fill(out, np.uint64(self.seed), step, stream, attempt, start, make_bits())
         return out[0]
 
     def generator(self, stream: int = 0) -> np.random.Generator:

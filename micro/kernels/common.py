@@ -7,6 +7,7 @@ import numpy as np
 from ..system import Array
 from .jit import compiled, driver, total, vectorised
 from .laws import Law, apply_law
+from .philox import make_bits
 from .tensors import NO_SUMS, Layout, add_outer, load, put, store
 
 
@@ -29,12 +30,14 @@ class Scratch(NamedTuple):
     weights: Array
     sums: Array
     """`(4, 15)`: a row for `spring`, and three for the kernel."""
+    ones: Array
+    bits: tuple[Array, ...]
 
 
 def make_scratch(dimension: int, size: int) -> Scratch:
     dumbbells, moved = np.empty((2, dimension, size))
     lengths, factors, weights = np.empty((3, size))
-    return Scratch(dumbbells, moved, lengths, factors, weights, np.empty((4, 15)))
+    return Scratch(dumbbells, moved, lengths, factors, weights, np.empty((4, 15)), np.ones(size), make_bits())
 
 
 @vectorised
@@ -49,6 +52,17 @@ def measure(dumbbells: Array, lengths: Array, layout: Layout) -> None:
     """lengths = |X|²."""
     for j in range(lengths.size):
         x, y, z = load(dumbbells, j, layout)
+        lengths[j] = x * x + y * y + z * z
+
+
+@vectorised
+def fetch(source: Array, scratch: Scratch, layout: Layout) -> None:
+    """`copy` and `measure` in one pass."""
+    dumbbells, lengths = scratch.dumbbells, scratch.lengths
+    for j in range(lengths.size):
+        x, y, z = load(source, j, layout)
+        x, y, z = np.float64(x), np.float64(y), np.float64(z)
+        store(dumbbells, j, x, y, z, layout)
         lengths[j] = x * x + y * y + z * z
 
 
@@ -102,8 +116,7 @@ def deposit(dumbbells: Array, scales: Array, factors: Array, out: Array, means: 
 def finish(comm: Any, setup: Setup, scratch: Scratch, dumbbells: Array, out: Array, means: Array) -> None:
     """`deposit` the dumbbells as they are. The scratch lengths must be theirs."""
     spring(comm, setup, scratch, 0.0)
-    set_all(scratch.weights, 1.0)
-    deposit(dumbbells, scratch.weights, scratch.factors, out, means, setup)
+    deposit(dumbbells, scratch.ones, scratch.factors, out, means, setup)
     total(comm, means)
 
 

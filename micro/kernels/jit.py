@@ -37,6 +37,11 @@ def vectorised(function: Callable[..., Any]) -> Any:
     return numba.njit(cache=True, fastmath=True, **_OPTIONS)(stamped(function))
 
 
+def lanewise(function: Callable[..., Any]) -> Any:
+    """Compile a loop without reordering, so that an element's result does not depend on its place."""
+    return numba.njit(cache=True, fastmath={"contract"}, **_OPTIONS)(stamped(function))
+
+
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a part of a vectorised loop's body."""
     return numba.njit(fastmath=True, forceinline=True, **_OPTIONS)(function)
@@ -76,14 +81,14 @@ def _total(comm: Any, sums: Any) -> Any:
 
 @intrinsic
 def as_float(context: Any, bits: Any) -> Any:
-    """The float64 with these 64 bits."""
-    return types.float64(types.uint64), lambda _, builder, __, args: builder.bitcast(args[0], ir.DoubleType())
+    """The float32 with these 32 bits."""
+    return types.float32(types.int32), lambda _, builder, __, args: builder.bitcast(args[0], ir.FloatType())
 
 
 @intrinsic
 def as_bits(context: Any, value: Any) -> Any:
-    """The 64 bits of a float64."""
-    return types.uint64(types.float64), lambda _, builder, __, args: builder.bitcast(args[0], ir.IntType(64))
+    """The 32 bits of a float32."""
+    return types.int32(types.float32), lambda _, builder, __, args: builder.bitcast(args[0], ir.IntType(32))
 
 
 @intrinsic

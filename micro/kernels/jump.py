@@ -51,7 +51,7 @@ def _piece(
     kappa: Matrix,
     work: Array,
 ) -> float:
-    """Go on from the moments in work[2] and the slope in work[0] to a time `span` later, with the gradient `kappa`.
+    """Go on from the moments in work[2] and the slope in work[0] to a time `span` later, with `kappa`.
 
     Return infinity on failure. Else, for order 1, the error in the stress. For order 2, work[3, 0] is
     the stress after Euler's rule, which the caller compares with the final one.

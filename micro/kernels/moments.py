@@ -6,7 +6,7 @@ U has the shape `(L, n)`. All functions here work on the scratch dumbbells.
 from typing import Any
 
 from ..system import Array
-from .common import Scratch, Setup, copy, measure, spring
+from .common import Scratch, Setup, copy, fetch, spring
 from .jit import Kernel, compiled, driver, total, vectorised
 from .tensors import (
     COLUMN,
@@ -131,8 +131,7 @@ def _radial_sums(scratch: Scratch, out: Array, size: int) -> None:
 @driver
 def _radial_sums_all(comm: Any, setup: Setup, scratch: Scratch, ensembles: Array, out: Array) -> None:
     for member in range(ensembles.shape[0]):
-        copy(ensembles[member], scratch.dumbbells)
-        measure(scratch.dumbbells, scratch.lengths, setup.layout)
+        fetch(ensembles[member], scratch, setup.layout)
         spring(comm, setup, scratch, 0.0)
         _radial_sums(scratch, out[member], setup.size)
     total(comm, out)

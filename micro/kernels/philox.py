@@ -1,17 +1,20 @@
 """Normal deviates from Philox4x32-10 (Salmon, Moraes, Dror, Shaw 2011) and the Box–Muller transform.
 
 One counter (block, step, row and stream, attempt) gives the deviates of four realizations in a row.
-The logarithm and the sine are series, good to 1e-10, because calls into libm would not vectorise.
+The words have 32 bits, so the transform works in single precision, on twice as many lanes, and
+reaches 6.7 standard deviations. Its logarithm and sine are series, as libm would not vectorise.
 """
 
 import numpy as np
 
 from ..system import Array
-from .jit import as_bits, as_float, inlined, vectorised
+from .jit import as_bits, as_float, compiled, inlined, lanewise
 
-U = np.uint64
+U, F, N = np.uint64, np.float32, np.int32
 LOW = U(0xFFFFFFFF)
 ROW_BITS = 12
+BATCH = 1024
+"""Deviates are made this many at a time, in short loops that stay in the cache."""
 
 
 @inlined
@@ -25,68 +28,77 @@ def philox(a: U, b: U, c: U, d: U, seed: U) -> tuple[U, U, U, U]:
     return a & LOW, b & LOW, c & LOW, d & LOW
 
 
-@inlined
-def _box_muller(first: U, second: U) -> tuple[float, float]:
-    bits = as_bits(as_float(first << U(20) | U(0x3FF0000000080000)) - 1.0)
-    exponent = (bits + U(0x00095F619980C433)) >> U(52)  # rounds so that the mantissa is in [√½, √2)
-    mantissa = as_float(bits - (exponent << U(52)) + U(0x3FF0000000000000))
-    s = (mantissa - 1) / (mantissa + 1)
-    t = s * s
-    series = s * (2 + t * (2 / 3 + t * (2 / 5 + t * (2 / 7 + t * (2 / 9 + t * (2 / 11 + t * (2 / 13)))))))
-    radius = np.sqrt(-2 * (series + np.int32(np.int32(exponent) - np.int32(1023)) * 0.6931471805599453))
-
-    quarter = (as_float(second << U(20) | U(0x3FF0000000080000)) - 1.5) * (np.pi / 2)
-    t = quarter * quarter
-    sin = quarter * (1 - t * (1 / 6 - t * (1 / 120 - t * (1 / 5040 - t * (1 / 362880 - t / 39916800)))))
-    cos = 1 - t * (1 / 2 - t * (1 / 24 - t * (1 / 720 - t * (1 / 40320 - t * (1 / 3628800 - t / 479001600)))))
-    sin, cos = 2 * sin * cos, 1 - 2 * sin * sin
-    return radius * (1 - 2 * sin * sin), radius * 2 * sin * cos
-
-
-@inlined
-def _words(seed: U, step: int, stream: int, row: int, attempt: int, block: int) -> tuple[U, U, U, U]:
+@lanewise
+def _draw(radii: Array, angles: Array, seed: U, step: int, lane: int, attempt: int, first: int) -> None:
     last = U(attempt) | (U(step) >> U(32)) << U(16)
-    return philox(U(block), U(step), U(row) | U(stream) << U(ROW_BITS), last, seed)
+    for i in range(radii.size):
+        a, b, c, d = philox(U(first + i), U(step), U(lane), last, seed)
+        radii[i], angles[i] = a | c << U(32), b | d << U(32)
 
 
-@vectorised
-def normal(seed: U, step: int, stream: int, row: int, attempt: int, realization: int) -> float:
-    """One deviate."""
-    a, b, c, d = _words(seed, step, stream, row, attempt, realization // 4)
-    pair = _box_muller(a, b) if realization % 4 < 2 else _box_muller(c, d)
-    return pair[realization % 2]
+@lanewise
+def _radii(words: Array, out: Array) -> None:
+    """√(−2 log u), with u = (word + ½)/2³²."""
+    for i in range(out.size):
+        u = (F(N(words[i] >> 16)) * F(65536) + (F(N(words[i] & 0xFFFF)) + F(0.5))) * F(2.0**-32)
+        exponent = N(N(as_bits(u) - N(0x3F3504F3)) >> 23)  # such that the mantissa is in [√½, √2)
+        mantissa = as_float(N(as_bits(u) - N(exponent << 23)))
+        s = (mantissa - F(1)) / (mantissa + F(1))
+        t = s * s
+        out[i] = np.sqrt(
+            F(exponent) * F(-1.3862943611) - s * (F(4) + t * (F(4 / 3) + t * (F(4 / 5) + t * F(4 / 7))))
+        )
 
 
-@vectorised
-def _fill_words(words: Array, seed: U, step: int, stream: int, row: int, attempt: int, first: int) -> None:
-    for i in range(words.size // 4):
-        a, b, c, d = _words(seed, step, stream, row, attempt, first + i)
-        words[2 * i], words[2 * i + 1] = a | b << U(32), c | d << U(32)
-
-
-@vectorised
-def _fill_normals(words: Array, out: Array) -> None:
+@lanewise
+def _turn(words: Array, radii: Array, out: Array) -> None:
     for i in range(out.size // 2):
-        out[2 * i], out[2 * i + 1] = _box_muller(words[i] & LOW, words[i] >> U(32))
+        quarter = F(N(words[i] ^ 0x80000000)) * F(np.pi / 2**33)
+        t = quarter * quarter
+        sin = quarter * (F(1) - t * (F(1 / 6) - t * (F(1 / 120) - t * (F(1 / 5040) - t * F(1 / 362880)))))
+        cos = F(1) - t * (F(1 / 2) - t * (F(1 / 24) - t * (F(1 / 720) - t * F(1 / 40320))))
+        sin, cos = F(2) * sin * cos, F(1) - F(2) * sin * sin
+        out[2 * i], out[2 * i + 1] = radii[i] * (F(1) - F(2) * sin * sin), radii[i] * F(2) * sin * cos
 
 
-def make_words() -> Array:
-    """Room for the random bits of `fill`, small enough to stay in the cache."""
-    return np.empty(1024, np.uint64)
+def make_bits() -> tuple[Array, ...]:
+    """Room for one batch: its words as pairs and singly, its radii, and a block of deviates."""
+    words = np.empty((2, BATCH // 4), np.uint64)
+    return words, words.view(np.uint32), np.empty(BATCH // 2, np.float32), np.empty(4)
 
 
-@vectorised
-def fill(out: Array, seed: U, step: int, stream: int, attempt: int, start: int, words: Array) -> None:
+@compiled
+def _blocks(
+    out: Array, seed: U, step: int, lane: int, attempt: int, first: int, bits: tuple[Array, ...]
+) -> None:
+    pairs, words, radii, _ = bits
+    _draw(pairs[0, : out.size // 4], pairs[1], seed, step, lane, attempt, first)
+    _radii(words[0], radii[: out.size // 2])
+    _turn(words[1], radii, out)
+
+
+@compiled
+def normal(
+    seed: U, step: int, stream: int, row: int, attempt: int, index: int, bits: tuple[Array, ...]
+) -> float:
+    """The deviate of one realization."""
+    _blocks(bits[3], seed, step, row | stream << ROW_BITS, attempt, index // 4, bits)
+    return bits[3][index % 4]
+
+
+@compiled
+def fill(
+    out: Array, seed: U, step: int, stream: int, attempt: int, start: int, bits: tuple[Array, ...]
+) -> None:
     """Fill `out`, `(streams, rows, size)`, with the deviates of the realizations from `start` on."""
     size = out.shape[2]
     head = min(-start % 4, size)
     tail = head + (size - head) // 4 * 4
     for s in range(out.shape[0]):
         for row in range(out.shape[1]):
-            for begin in range(head, tail, words.size):
-                count = min(words.size, tail - begin)
-                _fill_words(words[:count], seed, step, stream + s, row, attempt, (start + begin) // 4)
-                _fill_normals(words, out[s, row, begin : begin + count])
+            for begin in range(head, tail, BATCH):
+                part, lane = out[s, row, begin : min(begin + BATCH, tail)], row | (stream + s) << ROW_BITS
+                _blocks(part, seed, step, lane, attempt, (start + begin) // 4, bits)
             for i in range(head + size - tail):
                 j = i if i < head else tail + i - head
-                out[s, row, j] = normal(seed, step, stream + s, row, attempt, start + j)
+                out[s, row, j] = normal(seed, step, stream + s, row, attempt, start + j, bits)

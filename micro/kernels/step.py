@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..system import Array
-from .common import Scratch, Setup, deposit, finish, measure, spring
+from .common import Scratch, Setup, deposit, fetch, finish, measure, spring
 from .jit import Kernel, compiled, driver, total, vectorised
 from .moments import restrict
 from .philox import normal
@@ -52,15 +52,29 @@ class Step(NamedTuple):
     """This rank's first realization."""
 
 
-@vectorised
-def _drift(scratch: Scratch, stretch: Matrix, c: float, most: float, layout: Layout) -> None:
-    """X ← stretch X − c min(f, most) X."""
-    dumbbells, factors = scratch.dumbbells, scratch.factors
-    for j in range(factors.size):
-        x, y, z = load(dumbbells, j, layout)
-        u, v, w = apply(stretch, x, y, z, layout)
-        pull = c * min(factors[j], most)
-        store(dumbbells, j, u - pull * x, v - pull * y, w - pull * z, layout)
+class _Rule(NamedTuple):
+    """The explicit part of a step: X ← keep X − pull·min(f, most)·turn X + shake ξ."""
+
+    keep: Matrix
+    turn: Matrix
+    shake: Matrix
+    pull: float
+    most: float
+
+
+@compiled
+def _rule(setup: Setup, step: Step, kappa: Matrix) -> _Rule:
+    h = step.dt / setup.relaxation_time
+    if not step.implicit:
+        shake = combine(np.sqrt(h), IDENTITY, 0.0, IDENTITY)
+        return _Rule(combine(1.0, IDENTITY, step.dt, kappa), IDENTITY, shake, h / 2, 1e300)
+    # A dumbbell at, or interpolated beyond, full extension has no usable force. In half a step it
+    # can only recoil by √(h/4) of its length, plus what the flow adds.
+    recoil = min(1.0, np.sqrt(h / 4) + norm(kappa) * step.dt)
+    most = max(recoil * 4 / h, 2.0) if setup.law.extensibility < np.inf else 1e300
+    half = exponential(combine(step.dt / 2, kappa, 0.0, IDENTITY))
+    whole = product(half, half)
+    return _Rule(whole, whole, combine(np.sqrt(h), half, 0.0, IDENTITY), h / 4, most)
 
 
 @vectorised
@@ -81,8 +95,8 @@ def _correlate(dumbbells: Array, noise: Array, out: Array, setup: Setup) -> None
 
 
 @compiled
-def _decorrelate(sums: Array, covariance: Array, n: int) -> tuple[Matrix, Matrix]:
-    """A and B such that the sample of AX + Bξ is uncorrelated with X and has unit covariance.
+def _decorrelate(rule: _Rule, sums: Array, covariance: Array, n: int) -> _Rule:
+    """The rule with ξ replaced by the AX + Bξ whose sample has unit covariance and no correlation with X.
 
     E[X⊗X] then changes by its expected amount, and the ensemble's noise stays out of it.
     """
@@ -91,19 +105,23 @@ def _decorrelate(sums: Array, covariance: Array, n: int) -> tuple[Matrix, Matrix
     scale = whitening(
         combine(1.0, symmetric(covariance[:n], 1.0), -1.0, product(overlap, transpose(overlap)))
     )
-    return combine(-1.0, product(scale, product(overlap, white)), 0.0, IDENTITY), scale
+    shake = product(rule.shake, scale)
+    keep = combine(1.0, rule.keep, -1.0, product(shake, product(overlap, white)))
+    return _Rule(keep, rule.turn, shake, rule.pull, rule.most)
 
 
 @vectorised
-def _kick(scratch: Scratch, noise: Array, keep: Matrix, shake: Matrix, layout: Layout) -> None:
-    """moved = keep X + shake ξ."""
-    dumbbells, moved, lengths = scratch.dumbbells, scratch.moved, scratch.lengths
+def _kick(scratch: Scratch, noise: Array, rule: _Rule, layout: Layout) -> None:
+    """Apply the rule, from the scratch dumbbells to the moved ones."""
+    dumbbells, moved, lengths, factors = scratch.dumbbells, scratch.moved, scratch.lengths, scratch.factors
     for j in range(lengths.size):
         x, y, z = load(dumbbells, j, layout)
         u, v, w = load(noise, j, layout)
-        x, y, z = apply(keep, x, y, z, layout)
-        u, v, w = apply(shake, u, v, w, layout)
-        x, y, z = x + u, y + v, z + w
+        u, v, w = apply(rule.shake, u, v, w, layout)
+        p, q, r = apply(rule.turn, x, y, z, layout)
+        x, y, z = apply(rule.keep, x, y, z, layout)
+        pull = rule.pull * min(factors[j], rule.most)
+        x, y, z = x + u - pull * p, y + v - pull * q, z + w - pull * r
         store(moved, j, x, y, z, layout)
         lengths[j] = x * x + y * y + z * z
 
@@ -118,7 +136,7 @@ def _count_beyond(lengths: Array, bound: float) -> int:
 
 @compiled
 def _confine(scratch: Scratch, bound: float) -> None:
-    """Pull back what interpolation has put beyond the bound: no draw could be accepted from there."""
+    """Pull back what interpolation or matching has put beyond the bound: no draw could be accepted from there."""
     if _count_beyond(scratch.lengths, bound):
         for j in range(scratch.lengths.size):
             if scratch.lengths[j] > bound:
@@ -128,8 +146,8 @@ def _confine(scratch: Scratch, bound: float) -> None:
 
 
 @compiled
-def _redraw(scratch: Scratch, bound: float, spread: float, step: Step, stream: int) -> bool:
-    moved, lengths = scratch.moved, scratch.lengths
+def _redraw(scratch: Scratch, bound: float, rule: _Rule, step: Step, stream: int) -> bool:
+    dumbbells, moved, lengths = scratch.dumbbells, scratch.moved, scratch.lengths
     if _count_beyond(lengths, bound):
         for j in range(lengths.size):
             attempt = 0
@@ -139,8 +157,10 @@ def _redraw(scratch: Scratch, bound: float, spread: float, step: Step, stream: i
                     return False
                 lengths[j] = 0.0
                 for i in range(moved.shape[0]):
-                    draw = normal(step.seed, step.number, stream, i, attempt, step.start + j)
-                    moved[i, j] = scratch.dumbbells[i, j] + spread * draw
+                    draw = normal(step.seed, step.number, stream, i, attempt, step.start + j, scratch.bits)
+                    moved[i, j] = rule.shake[0] * draw - rule.pull * scratch.factors[j] * dumbbells[i, j]
+                    for k in range(moved.shape[0]):
+                        moved[i, j] += rule.keep[3 * i + k] * dumbbells[k, j]
                     lengths[j] += moved[i, j] ** 2
     return True
 
@@ -169,29 +189,21 @@ def _step_all(
     bounded = setup.law.extensibility < np.inf and not setup.law.mean_field
     bound = (1 - np.sqrt(h)) * setup.law.extensibility
     sums, covariance, failures = scratch.sums[1], scratch.sums[2], scratch.sums[3, :1]
-    failures[0], last_stream = 0, -1
+    failures[0], last_stream, carried = 0, -1, donors.indices.shape[1] > 0
     for member in members:
         stream = member if noise.shape[0] > 1 else 0
-        kappa = gradient_at(paths[member], step.position)
-        gather(ensembles, donors, member, scratch.dumbbells)
+        rule = plain = _rule(setup, step, gradient_at(paths[member], step.position))
+        if carried:
+            gather(ensembles, donors, member, scratch.dumbbells)
+        else:
+            fetch(ensembles[member], scratch, layout)
         if len(origins):
             restrict(comm, setup, scratch, origins[member])
-        else:
+        elif carried:
             measure(scratch.dumbbells, scratch.lengths, layout)
         if bounded and not step.implicit:
             _confine(scratch, bound)
         spring(comm, setup, scratch, 0.0)
-        if step.implicit:
-            # A dumbbell at, or interpolated beyond, full extension has no usable force. In half a
-            # step it can only recoil by √(h/4) of its length, plus what the flow adds.
-            recoil = min(1.0, np.sqrt(h / 4) + norm(kappa) * step.dt)
-            most = recoil * 4 / h if setup.law.extensibility < np.inf else np.inf
-            _drift(scratch, IDENTITY, h / 4, max(most, 2.0), layout)
-            half = exponential(combine(step.dt / 2, kappa, 0.0, IDENTITY))
-        else:
-            _drift(scratch, combine(1.0, IDENTITY, step.dt, kappa), h / 2, np.inf, layout)
-            half = IDENTITY
-        keep, shake = product(half, half), combine(np.sqrt(h), half, 0.0, IDENTITY)
         if step.variance_reduction:
             if stream != last_stream:
                 _correlate(noise[stream], noise[stream], covariance, setup)
@@ -199,15 +211,14 @@ def _step_all(
                 last_stream = stream
             _correlate(scratch.dumbbells, noise[stream], sums, setup)
             total(comm, sums)
-            feedback, scale = _decorrelate(sums, covariance, len(layout))
-            keep, shake = combine(1.0, keep, 1.0, product(shake, feedback)), product(shake, scale)
-        _kick(scratch, noise[stream], keep, shake, layout)
+            rule = _decorrelate(plain, sums, covariance, len(layout))
+        _kick(scratch, noise[stream], rule, layout)
         if step.implicit:
             spring(comm, setup, scratch, h / 4)
             deposit(scratch.moved, scratch.weights, scratch.factors, out[member], means[member], setup)
             total(comm, means[member])
         else:
-            if bounded and not _redraw(scratch, bound, np.sqrt(h), step, stream):
+            if bounded and not _redraw(scratch, bound, plain, step, stream):
                 failures[0] += 1
             finish(comm, setup, scratch, scratch.moved, out[member], means[member])
     total(comm, failures)

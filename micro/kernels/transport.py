@@ -50,8 +50,6 @@ def _add_group(
 @compiled
 def gather(ensembles: Array, donors: Donors, member: int, out: Array) -> None:
     """The ensemble `(dimension, size)` that `member` starts from."""
-    if donors.indices.shape[1] == 0:
-        copy(ensembles[member], out)
     for k in range(0, donors.indices.shape[1], GROUP):
         indices, weights = donors.indices[member, k:], donors.weights[member, k:]
         _add_group(out.reshape(-1), ensembles, donors.halo, indices, weights, k == 0)
