@@ -96,7 +96,7 @@ def _correlate(dumbbells: Array, noise: Array, out: Array, setup: Setup) -> None
 
 @compiled
 def _decorrelate(rule: _Rule, sums: Array, covariance: Array, n: int) -> _Rule:
-    """The rule with ξ replaced by the AX + Bξ whose sample has unit covariance and no correlation with X.
+    """The rule with ξ replaced by the AX + Bξ whose sample is white and uncorrelated with X.
 
     E[X⊗X] then changes by its expected amount, and the ensemble's noise stays out of it.
     """
