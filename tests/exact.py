@@ -32,9 +32,8 @@ def shear(rate):
 
 def pipe_profile(oracle, solvent, polymer, gradient, radii):
     """The velocity in a pipe of radius 1 that the shear curve of a Fokker–Planck `oracle` implies."""
-    rates = np.linspace(0, gradient / (2 * solvent + polymer), 13)
+    rates = gradient / (2 * solvent) * np.linspace(0, 1, 16) ** 2
     stresses = [solvent * s + polymer * oracle.stress(oracle.steady(shear(s)), 0, 1) for s in rates]
-    assert stresses[-1] >= gradient / 2, "the shear curve must reach the wall stress"
     r = np.linspace(0, 1, 2001)
     fall = cumulative_trapezoid(CubicSpline(stresses, rates)(gradient * r / 2), r, initial=0)
     return np.interp(radii, r, fall[-1] - fall)

@@ -1,0 +1,122 @@
+"""Flow and polymers together, in the start-up of channel flow."""
+
+import numpy as np
+import pytest
+from exact import waters_king
+
+from micromacro.coupling import couple
+from micromacro.macro import NavierStokes, Open, Probes, Velocity, Wall, box_mesh
+from micromacro.micro import Acceleration, Fene, Hookean, Integrator
+
+PEAK = 2.5
+
+
+def channel(
+    spring=None, beta=1 / 9, force=3, angle=0.0, length=1.0, time=1.0, viscosity=1.0, cells=12, **settings
+):
+    """The system, and a function that gives u on the centre line in the units of Waters and King."""
+    domain = box_mesh([[0, -length], [length, length]], [2, cells])
+    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    domain.mesh.geometry.x[:, :2] = domain.mesh.geometry.x[:, :2] @ turn.T
+    body_force = [force, 0] if callable(force) else list(turn[:, 0] * force * viscosity / (length * time))
+    flow = NavierStokes(
+        domain,
+        {"left": Open(), "right": Open(), "bottom": Wall(), "top": Wall()},
+        solvent_viscosity=beta * viscosity,
+        density=viscosity * time / length**2,
+        body_force=body_force,
+    )
+    settings = {"viscosity": (1 - beta) * viscosity, "relaxation_time": time, "size": 32, **settings}
+    centre = Probes(domain.mesh, [turn[:, 0] * length / 2])
+    return couple(
+        flow, spring or Hookean(), **settings
+    ), lambda: centre(flow.velocity)[0] @ turn[:, 0] * time / length
+
+
+def follow(integrator, speed, times):
+    return np.array([(integrator.advance(t), speed())[1] for t in times])
+
+
+@pytest.mark.parametrize(
+    ("step", "acceleration", "gain"),
+    [
+        (0.02, None, 1),
+        (0.002, Acceleration(), 15),
+        (0.002, Acceleration(order=1, max_step=0.04, burst=2), 7),
+        (0.002, Acceleration(slope="difference", max_step=0.04, tolerance=0), 19),
+        (0.002, Acceleration(slope="difference", order=2, max_step=0.04, tolerance=0), 9),
+        (0.002, Acceleration(slope="difference", chord=2, burst=3, max_step=0.04), 4),
+        (0.002, Acceleration(method="multistep", burst=2, max_step=0.01, tolerance=0), 2),
+        (0.002, Acceleration(method="multistep", order=2, burst=2, max_step=0.02, tolerance=0), 4),
+    ],
+)
+def test_every_method_follows_waters_and_king(step, acceleration, gain):
+    system, speed = channel()
+    integrator, times = Integrator(system, step, acceleration), np.arange(1, 16) * 0.2
+    assert np.abs(follow(integrator, speed, times) - waters_king(0, times)).max() < 0.02 * PEAK
+    assert integrator.gain > 0.999 * gain
+
+
+@pytest.mark.parametrize(("step", "acceleration"), [(0.02, None), (0.002, Acceleration())])
+def test_fene_follows_the_fokker_planck_solution(step, acceleration):
+    system, speed = channel(Fene(50), size=2000 if acceleration is None else 300)
+    ours = follow(Integrator(system, step, acceleration), speed, [1, 2, 3, 5])
+    assert np.abs(ours - [2.437, 1.928, 1.816, 1.953]).max() < 0.02 * PEAK
+
+
+@pytest.mark.parametrize("accelerated", [False, True])
+def test_the_coupling_is_of_second_order_in_time(accelerated):
+    errors, times = [], np.arange(1, 6) * 0.4
+    for span in (0.08, 0.04, 0.02):
+        system, speed = channel(beta=0.5, cells=24)
+        method = (1e-4, Acceleration(max_step=span, tolerance=0)) if accelerated else (span,)
+        errors.append(
+            np.abs(follow(Integrator(system, *method), speed, times) - waters_king(0, times, 0.5)).max()
+        )
+    assert -np.diff(np.log2(errors)) == pytest.approx(2, abs=0.3)
+
+
+def test_a_thin_solvent_is_stable_far_beyond_the_explicit_limit():
+    """Explicit coupling would need a step below η_s/τ_xx, about 0.003."""
+    domain = box_mesh([[0, -1], [4, 1]], [6, 8])
+    inflow = Velocity([lambda x, t: 1.5 * (1 - x[1] ** 2), 0])
+    conditions = {"left": inflow, "right": Open(), "bottom": Wall(), "top": Wall()}
+    flow = NavierStokes(domain, conditions, solvent_viscosity=0.05)
+    system = couple(flow, Hookean(), viscosity=0.95, relaxation_time=1, size=200)
+    Integrator(system, 0.05).advance(15)
+    y = system.polymer.points[:, 1]
+    assert flow.velocity.x.array[::2] == pytest.approx(1.5 * (1 - y**2), abs=0.005)
+    assert system.polymer.stress.x.array[::4] == pytest.approx(2 * 0.95 * 9 * y**2, abs=0.2)
+
+
+@pytest.mark.parametrize("units", [{"angle": np.pi / 6}, {"length": 1e-4, "time": 1e-2, "viscosity": 1e-3}])
+def test_a_rotated_or_a_tiny_channel_gives_the_plain_answer(units):
+    times, results = np.array([0.5, 1, 2]), []
+    for changes in ({}, units):
+        system, speed = channel(**changes)
+        scale = changes.get("time", 1)
+        results.append(follow(Integrator(system, 0.002 * scale, Acceleration()), speed, times * scale))
+    # Turning the mesh does not turn the noise with it.
+    assert results[1] == pytest.approx(results[0], abs=1e-3 if "angle" in units else 1e-8)
+    assert results[0] == pytest.approx(waters_king(0, times), abs=0.02 * PEAK)
+
+
+def test_a_rejected_step_restores_flow_and_polymers():
+    """The force comes on inside a long step, which error control has to take back."""
+    system, speed = channel(force=lambda x, t: 3.0 * (t > 0.737) + 0 * x[0])
+    integrator, times = Integrator(system, 0.002, Acceleration()), np.array([1, 2, 3])
+    assert follow(integrator, speed, times) == pytest.approx(waters_king(0, times - 0.737), abs=0.02 * PEAK)
+    assert integrator.rejected_steps > 0 and integrator.gain > 5
+
+    def snapshot():
+        arrays = system.flow.velocity.x.array, system.polymer.stress.x.array, system.ensembles.configurations
+        return np.concatenate([array.ravel() for array in arrays])
+
+    before, saved = snapshot(), system.save()
+    system.depart(3, 0.1)
+    system.step(3, 0.002)
+    system.jump(3.002, 3.1, 2, 0.01)
+    system.arrive(3.1)
+    assert np.abs(snapshot() - before).max() > 0.01
+    system.restore(saved)
+    assert np.array_equal(snapshot(), before)
