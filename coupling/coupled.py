@@ -57,7 +57,8 @@ class CoupledFlow(BatchSystem):
         return self._field.total(sums)
 
     def depart(self, time: float, span: float) -> None:
-        self._start, self._span, trend = time, span, self._trend
+        super().depart(time, span)
+        trend = self._trend
         # The rate over a much shorter step is mostly noise.
         self._predicted = trend.flow + min(span, 8 * trend.span) * trend.rate
         self._field.depart(span, trend.flow, self._predicted)

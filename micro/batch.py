@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .ensembles import Ensembles
+from .model import Model
 from .system import Array, System
 
 MOST_LEVELS = 5
@@ -28,10 +29,14 @@ class BatchSystem(System):
         self._start, self._span = 0.0, 1.0
         self._diagonal = ensembles.identity
         self._multiplicity = 2 - ensembles.identity
+        self._noise = _sampling_error(ensembles.model)
 
     @abstractmethod
     def _total(self, sums: list[Any]) -> Any:
         """Add up sums over this rank's ensembles to sums over all."""
+
+    def depart(self, time: float, span: float) -> None:
+        self._start, self._span = time, span
 
     def _position(self, time: float) -> float:
         return (time - self._start) / self._span
@@ -62,11 +67,14 @@ class BatchSystem(System):
         return (self._total([self._squares(change)])[0] / count) ** 0.5 / scale
 
     def jump(self, start: float, end: float, order: int, tolerance: float) -> float:
-        before, count = self._stress_scale()
-        done = self.ensembles.jump(end - start, self._position(start), order, tolerance, before)
+        # An error below the noise rejects no step: falling back to plain steps would only be worse.
+        (before, count), floor = self._stress_scale(), self._noise
+        done = self.ensembles.jump(end - start, self._position(start), order, tolerance, before, floor)
         errors = self.ensembles.report[:, 0]
         failures, squares = self._total([not done, errors @ errors])
-        return np.inf if failures else (squares / count) ** 0.5 / max(before, self._stress_scale()[0])
+        if failures:
+            return np.inf
+        return (squares / count) ** 0.5 / max(before, self._stress_scale()[0], floor / (tolerance or 1))
 
     def choose_moments(self, levels: int | None, tolerance: float) -> float:
         """Take the fewest levels whose polynomial in |X|² fits the spring's factor well enough."""
@@ -84,6 +92,14 @@ class BatchSystem(System):
         enough = np.flatnonzero(errors <= self.closure_share * tolerance)
         ensembles.levels = levels or (int(enough[0]) + 1 if len(enough) else most)
         return max(5.0, LARGEST_GAIN * min(1.0, tolerance / max(errors[ensembles.levels - 1], 1e-300)))
+
+
+def _sampling_error(model: Model) -> float:
+    """Roughly that of a plain step's stress at rest, in units of the modulus."""
+    spread, d = 1.0, model.dimension
+    if model.variance_reduction:  # which leaves only the spring's nonlinearity
+        spread = 0.0 if model.spring.gaussian else abs(d / model.spring.mean_length(d, 1) - 1)
+    return spread / model.size**0.5
 
 
 def _misfits(sums: Array) -> Array:

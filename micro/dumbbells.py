@@ -72,6 +72,13 @@ class Dumbbells(BatchSystem):
             raise InputError(f"The gradient must be finite, but at t = {time:.6g} it is {kappa.tolist()}.")
         return kappa
 
+    def _line(self) -> tuple[Array, Array, Array]:
+        """κ over the macro step: its mean by Simpson's rule, its change, and its bend in the middle."""
+        # Just inside the ends, so that a switch of the flow at either does not count as inside.
+        first, middle, last = (self._kappa(self._start + s * self._span) for s in (1e-9, 0.5, 1 - 1e-9))
+        bend = middle - (first + last) / 2
+        return middle - bend / 3, last - first, bend
+
     def _total(self, sums: list[float]) -> Any:
         return sums  # every rank has a part of every ensemble, and the kernels have added those up
 
@@ -80,7 +87,10 @@ class Dumbbells(BatchSystem):
         if not dt <= self._checked_step:
             self._model.check_step(dt)
             self._checked_step = dt
-        self._path[:, 0] = self._kappa(time + dt / 2 if self._model.implicit else time)
+        self._path[:, 0] = kappa = self._kappa(time + dt / 2 if self._model.implicit else time)
+        if self.ensembles.at_origin:
+            mean, change, _ = self._line()
+            self._path[:, 1] = 2 * (kappa - mean) + change  # so that the path starts where the line does
         if self.ensembles.step(float(dt), 0.5):
             raise self.ensembles.rejection_error(time, dt)
         means = self.ensembles.means
@@ -103,12 +113,7 @@ class Dumbbells(BatchSystem):
 
     def jump(self, start: float, end: float, order: int, tolerance: float) -> float:
         started, self._independent = perf_counter(), False
-        self._start, self._span = start, end - start
-        # Just inside the ends, so that a switch of the flow at either does not count as inside.
-        first, middle, last = (self._kappa(start + s * self._span) for s in (1e-9, 0.5, 1 - 1e-9))
-        change, bend = last - first, middle - (first + last) / 2
-        self._path[:, 0] = middle - (bend / 3 if order == 2 else bend)  # Simpson's rule, or Euler's
-        self._path[:, 1] = change
+        self._path[:, 0], self._path[:, 1], bend = self._line()
         error = super().jump(start, end, order, tolerance)
         if tolerance > 0 and error < np.inf:
             # The kernel takes κ to be linear in time. The strain that this misses is an error too.

@@ -50,7 +50,7 @@ class Ensembles:
         self._noise = np.empty((1 if shared_noise else count, d, self.stop - self.start))
         self._everyone = np.arange(count, dtype=np.int32)
         self._newton = make_newton(self.default_levels, n)
-        self._origins = np.empty((count, self.levels, n))
+        self._origins = np.empty((count, 2, self.levels, n))
         self._burst: float | None = None
 
         self.configurations = np.empty((count, *self._noise.shape[1:]), model.dtype)
@@ -92,7 +92,12 @@ class Ensembles:
     def levels(self, levels: int) -> None:
         if levels != self.levels:
             self._newton = make_newton(levels, len(self.identity))
-            self._origins, self._burst = np.empty((len(self.means), levels, len(self.identity))), None
+            self._origins, self._burst = np.empty((len(self.means), 2, levels, len(self.identity))), None
+
+    @property
+    def at_origin(self) -> bool:
+        """Whether the next step will record the moments and their slope, for a jump."""
+        return self._burst == 0
 
     def _swap(self) -> None:
         self.configurations, self._spare, self._saved = self._spare, self.configurations, False
@@ -100,8 +105,8 @@ class Ensembles:
     def save(self) -> Any:
         """Keep the ensembles without a copy: the next change goes to the spare array.
 
-        With variance reduction, a jump then extrapolates from the moments before the burst that follows,
-        so that none of the burst's noise stays in them.
+        With variance reduction, a jump then extrapolates from the start of the burst that follows, so
+        that none of the burst's noise stays in the moments.
         """
         self._saved, self._burst = True, 0.0 if self.model.variance_reduction else None
         return self.configurations, self._spare, self.means.copy(), self.counter
@@ -139,7 +144,7 @@ class Ensembles:
         )
         in_place = batches is None and not self._saved
         source, out, failures = self.configurations, self.configurations if in_place else self._spare, 0
-        origins = self._origins if self._burst == 0 else self._origins[:0]
+        origins = self._origins if self.at_origin else self._origins[:0]
         for donors, members in self._staying if batches is None else batches:
             failures += step_all(
                 self.comm, self._setup, self._scratch, step, source, donors, members,
@@ -178,11 +183,21 @@ class Ensembles:
             MATCH_TOLERANCE, self.configurations, self.means,
         )  # fmt: skip
 
-    def jump(self, span: float, position: float, order: int, tolerance: float, scale: float) -> bool:
+    def jump(
+        self, span: float, position: float, order: int, tolerance: float, scale: float, floor: float = 0.0
+    ) -> bool:
         """Jump from `position` to the end of the paths. `report` gets each error and number of pieces."""
         self._unshare()
         burst, self._burst = self._burst or 0.0, None
-        jump = Jump(float(span), float(burst), float(position), int(order), float(tolerance), float(scale))
+        jump = Jump(
+            float(span),
+            float(burst),
+            float(position),
+            int(order),
+            float(tolerance),
+            float(scale),
+            float(floor),
+        )
         return jump_all(
             self.comm, self._setup, self._scratch, self._newton, jump, self.configurations,
             self._origins, self.paths, self.means, self.report,

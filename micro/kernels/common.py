@@ -29,7 +29,7 @@ class Scratch(NamedTuple):
     factors: Array
     weights: Array
     sums: Array
-    """`(4, 15)`: a row for `spring`, and three for the kernel."""
+    """`(5, 15)`: the first row for `spring`, the last for `slope`, and the others for the kernel."""
     ones: Array
     bits: tuple[Array, ...]
 
@@ -37,7 +37,7 @@ class Scratch(NamedTuple):
 def make_scratch(dimension: int, size: int) -> Scratch:
     dumbbells, moved = np.empty((2, dimension, size))
     lengths, factors, weights = np.empty((3, size))
-    return Scratch(dumbbells, moved, lengths, factors, weights, np.empty((4, 15)), np.ones(size), make_bits())
+    return Scratch(dumbbells, moved, lengths, factors, weights, np.empty((5, 15)), np.ones(size), make_bits())
 
 
 @vectorised

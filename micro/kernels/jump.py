@@ -12,7 +12,7 @@ from ..system import Array
 from .common import Scratch, Setup, assign, copy, finish
 from .jit import Kernel, compiled, driver
 from .match import Newton, converge, linearise, newton_step, residual
-from .moments import restrict, slope
+from .moments import NO_CAP, restrict, slope
 from .tensors import IDENTITY, Matrix, combine, gradient_at, norm, symmetric, trace
 
 MOST_PIECES = 64
@@ -21,13 +21,15 @@ MOST_PIECES = 64
 class Jump(NamedTuple):
     span: float
     burst: float
-    """If not 0, the moments are extrapolated from the origins, this long before the jump starts."""
+    """If not 0, the origins hold the moments and their slope from this long before the jump starts."""
     position: float
     """Where along the paths the jump starts. It runs to their ends."""
     order: int
     tolerance: float
     scale: float
     """The typical stress, in units of the modulus. An ensemble with less is judged against this."""
+    floor: float
+    """An error in the stress that is acceptable in any case."""
 
 
 @compiled
@@ -49,26 +51,28 @@ def _piece(
     jump: Jump,
     span: float,
     kappa: Matrix,
-    work: Array,
+    scale: float,
 ) -> float:
     """Go on from the moments in work[2] and the slope in work[0] to a time `span` later, with `kappa`.
 
-    Return infinity on failure. Else, for order 1, the error in the stress. For order 2, work[3, 0] is
+    Return infinity on failure. Else, for order 1, the error in the stress. For order 2, `slope` has left
     the stress after Euler's rule, which the caller compares with the final one.
     """
-    first, second, target, kramers = work[0], work[1], work[2], work[3, 0]
+    first, second, target = newton.work[0], newton.work[1], newton.work[2]
+    kramers = scratch.sums[-1, : target.shape[1]]
     assign(target, 1.0, target, span, first)
-    tolerance = max(1e-9, min(jump.tolerance / 10, 0.01) * min(1.0, residual(newton.moments, target)))
-    if jump.tolerance == 0:
-        tolerance = 1e-9
+    # What matching leaves over must be small beside both the change and the error that is allowed.
+    tolerance = max(1e-9, jump.tolerance / 10 * min(1.0, scale, residual(newton.moments, target)))
     linearise(comm, setup, scratch, newton)
+    rough = tolerance
     if jump.order == 2:
-        newton_step(comm, setup, scratch, newton, target)  # as accurate as a predictor needs to be
-    elif not converge(comm, setup, scratch, newton, target, tolerance):
+        newton_step(comm, setup, scratch, newton, target)
+        rough = jump.tolerance * scale if jump.tolerance > 0 else 0.1  # enough for a predictor
+    if not converge(comm, setup, scratch, newton, target, rough):
         return np.inf
     if jump.order == 1 and jump.tolerance == 0:
         return 0.0
-    slope(comm, setup, scratch, kappa, newton.moments, second, kramers)
+    slope(comm, setup, scratch, kappa, NO_CAP, newton.moments, second)
     if jump.order == 1:
         return span / 2 * _difference(first[0], second[0]) * (trace(kramers) / trace(newton.moments[0])) ** 2
     assign(second, span / 2, second, -span / 2, first)
@@ -91,39 +95,43 @@ def _jump_all(
 ) -> bool:
     """Jump in place. `report`, `(ensembles, 2)`, gets each one's error in the stress, and its pieces."""
     levels, n = newton.moments.shape
-    work, kramers = newton.work, scratch.sums[1, :n]
+    work, euler, kramers = newton.work, scratch.sums[1, :n], scratch.sums[-1, :n]
     for member in range(ensembles.shape[0]):
-        pieces = 1
+        # The fastest moment relaxes at about L f²/λ, and both rules are stable up to twice its time.
+        rate = levels * (trace(means[member, 1]) / trace(means[member, 0])) ** 2 / setup.relaxation_time
+        burst, pieces = jump.burst if jump.burst * rate < 0.8 else 0.0, 1
         if jump.tolerance > 0:
-            # The fastest moment relaxes at about L f²/λ, and both rules are stable up to twice its time.
-            factor = trace(means[member, 1]) / trace(means[member, 0])
-            stiffness = jump.span * levels * factor**2 / setup.relaxation_time
-            if not stiffness < MOST_PIECES:
+            if not jump.span * rate < MOST_PIECES:
                 return False
-            pieces += int(stiffness / 1.2)
+            pieces += int(jump.span * rate / (1.2 - burst * rate / 2))
         scale = max(jump.scale, _stress(means[member, 1]))
         while True:
             copy(ensembles[member], scratch.dumbbells)
             restrict(comm, setup, scratch, newton.moments)
             error, length = 0.0, (1 - jump.position) / pieces
             for piece in range(pieces):
-                kappa = gradient_at(paths[member], jump.position + piece * length)
-                slope(comm, setup, scratch, kappa, newton.moments, work[0], kramers)
-                if piece == 0 and jump.burst > 0:
-                    assign(work[2], 1.0, origins[member], jump.burst, work[0])
+                span = jump.span / pieces
+                if piece == 0 and burst > 0:
+                    span += burst
+                    copy(origins[member, 0], work[2])
+                    copy(origins[member, 1], work[0])
                 else:
                     copy(newton.moments, work[2])
+                    kappa = gradient_at(paths[member], jump.position + piece * length)
+                    slope(comm, setup, scratch, kappa, NO_CAP, newton.moments, work[0])
                 if piece > 0 and jump.order == 2:
-                    error += _difference(kramers, work[3, 0])
+                    error += _difference(kramers, euler)
                 kappa = gradient_at(paths[member], jump.position + (piece + 1) * length)
-                error += _piece(comm, setup, scratch, newton, jump, jump.span / pieces, kappa, work)
+                error += _piece(comm, setup, scratch, newton, jump, span, kappa, scale)
                 if not error < np.inf:
                     break
+                for a in range(n):
+                    euler[a] = kramers[a]
             if error < np.inf:
                 finish(comm, setup, scratch, scratch.dumbbells, scratch.moved, means[member])
                 if jump.order == 2:
-                    error += _difference(means[member, 1], work[3, 0])
-            allowed = 4 * jump.tolerance * max(scale, _stress(means[member, 1]))
+                    error += _difference(means[member, 1], euler)
+            allowed = 4 * max(jump.floor, jump.tolerance * max(scale, _stress(means[member, 1])))
             if error < np.inf and (error <= allowed or jump.tolerance == 0):
                 break
             pieces *= 2

@@ -34,11 +34,11 @@ class Newton(NamedTuple):
     gram: Array
     """Its Cholesky factor, with the diagonal inverted."""
     work: Array
-    """Four more sets of moments, for a jump."""
+    """Three more sets of moments, for a jump."""
 
 
 def make_newton(levels: int, n: int) -> Newton:
-    shapes = (levels, n), (levels, n), (2 * levels - 2, 15), (levels * n, levels * n), (4, levels, n)
+    shapes = (levels, n), (levels, n), (2 * levels - 2, 15), (levels * n, levels * n), (3, levels, n)
     return Newton(*map(np.zeros, shapes))
 
 

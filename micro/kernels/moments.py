@@ -23,6 +23,9 @@ from .tensors import (
     trace,
 )
 
+NO_CAP = 1e300
+"""Not infinity, which vectorised code may assume never to meet."""
+
 
 @vectorised
 def power_sums(scratch: Scratch, moments: Array, setup: Setup) -> None:
@@ -50,13 +53,14 @@ def restrict(comm: Any, setup: Setup, scratch: Scratch, moments: Array) -> None:
 
 
 @vectorised
-def _drift_sums(scratch: Scratch, kappa: Matrix, out: Array, setup: Setup) -> None:
+def _drift_sums(scratch: Scratch, kappa: Matrix, most: float, out: Array, setup: Setup) -> None:
     """The terms that do not close: E[X⊗F], then E[|X|^(2m−2) (2m X·κX − (m + 1) X·F/λ) X⊗X]."""
     dumbbells, lengths, factors, powers = scratch.dumbbells, scratch.lengths, scratch.factors, scratch.weights
     layout = setup.layout
     sums: tuple[float, ...] = NO_SUMS
     for j in range(lengths.size):
         x, y, z = load(dumbbells, j, layout)
+        factors[j] = min(factors[j], most)
         sums = add_outer(sums, factors[j], x, y, z, layout)
         powers[j] = 1.0
     put(out[0], sums, 1 / setup.size)
@@ -89,13 +93,18 @@ def _add_closed_terms(out: Array, kramers: Array, moments: Array, kappa: Matrix,
 
 @driver
 def slope(
-    comm: Any, setup: Setup, scratch: Scratch, kappa: Matrix, moments: Array, out: Array, kramers: Array
+    comm: Any, setup: Setup, scratch: Scratch, kappa: Matrix, most: float, moments: Array, out: Array
 ) -> None:
-    """dU/dt in `out`, and E[X⊗F] in `kramers`, straight after `restrict` has given `moments`."""
+    """dU/dt, straight after `restrict` has given `moments`, with the spring's factor capped at `most`.
+
+    E[X⊗F] is left in the last row of the scratch sums.
+    """
     spring(comm, setup, scratch, 0.0)
-    _drift_sums(scratch, kappa, out, setup)
+    _drift_sums(scratch, kappa, most, out, setup)
     total(comm, out)
-    _add_closed_terms(out, kramers, moments, kappa, scratch.dumbbells.shape[0], setup.relaxation_time)
+    _add_closed_terms(
+        out, scratch.sums[-1], moments, kappa, scratch.dumbbells.shape[0], setup.relaxation_time
+    )
 
 
 @driver
@@ -103,13 +112,12 @@ def _restrict_all(
     comm: Any, setup: Setup, scratch: Scratch, ensembles: Array, paths: Array, position: float, out: Array
 ) -> None:
     """Fill `out`, `(1, ensembles, L, n)`, with U, or `(2, ensembles, L, n)` with U and its slope."""
-    kramers = scratch.sums[1, : out.shape[3]]
     for member in range(ensembles.shape[0]):
         copy(ensembles[member], scratch.dumbbells)
         restrict(comm, setup, scratch, out[0, member])
         if out.shape[0] > 1:
             kappa = gradient_at(paths[member], position)
-            slope(comm, setup, scratch, kappa, out[0, member], out[1, member], kramers)
+            slope(comm, setup, scratch, kappa, NO_CAP, out[0, member], out[1, member])
 
 
 @vectorised

@@ -13,7 +13,7 @@ import numpy as np
 from ..system import Array
 from .common import Scratch, Setup, deposit, fetch, finish, measure, spring
 from .jit import Kernel, compiled, driver, total, vectorised
-from .moments import restrict
+from .moments import NO_CAP, restrict, slope
 from .philox import normal
 from .tensors import (
     IDENTITY,
@@ -67,11 +67,11 @@ def _rule(setup: Setup, step: Step, kappa: Matrix) -> _Rule:
     h = step.dt / setup.relaxation_time
     if not step.implicit:
         shake = combine(np.sqrt(h), IDENTITY, 0.0, IDENTITY)
-        return _Rule(combine(1.0, IDENTITY, step.dt, kappa), IDENTITY, shake, h / 2, 1e300)
+        return _Rule(combine(1.0, IDENTITY, step.dt, kappa), IDENTITY, shake, h / 2, NO_CAP)
     # A dumbbell at, or interpolated beyond, full extension has no usable force. In half a step it
     # can only recoil by √(h/4) of its length, plus what the flow adds.
     recoil = min(1.0, np.sqrt(h / 4) + norm(kappa) * step.dt)
-    most = max(recoil * 4 / h, 2.0) if setup.law.extensibility < np.inf else 1e300
+    most = max(recoil * 4 / h, 2.0) if setup.law.extensibility < np.inf else NO_CAP
     half = exponential(combine(step.dt / 2, kappa, 0.0, IDENTITY))
     whole = product(half, half)
     return _Rule(whole, whole, combine(np.sqrt(h), half, 0.0, IDENTITY), h / 4, most)
@@ -183,10 +183,10 @@ def _step_all(
     """Step the `members`. Return how many of them accept-reject gave up on.
 
     `noise` is `(1, dimension, size)` if all share it, and else has a stream for each ensemble.
-    Unless `origins` is empty, it gets the moments from before the step.
+    Unless `origins` is empty, it gets the moments and their slope from the start of the paths.
     """
     layout, h = setup.layout, step.dt / setup.relaxation_time
-    bounded = setup.law.extensibility < np.inf and not setup.law.mean_field
+    confined = setup.law.extensibility < np.inf and not setup.law.mean_field and not step.implicit
     bound = (1 - np.sqrt(h)) * setup.law.extensibility
     sums, covariance, failures = scratch.sums[1], scratch.sums[2], scratch.sums[3, :1]
     failures[0], last_stream, carried = 0, -1, donors.indices.shape[1] > 0
@@ -195,15 +195,18 @@ def _step_all(
         rule = plain = _rule(setup, step, gradient_at(paths[member], step.position))
         if carried:
             gather(ensembles, donors, member, scratch.dumbbells)
+            if confined or not len(origins):
+                measure(scratch.dumbbells, scratch.lengths, layout)
         else:
             fetch(ensembles[member], scratch, layout)
-        if len(origins):
-            restrict(comm, setup, scratch, origins[member])
-        elif carried:
-            measure(scratch.dumbbells, scratch.lengths, layout)
-        if bounded and not step.implicit:
+        if confined:
             _confine(scratch, bound)
-        spring(comm, setup, scratch, 0.0)
+        if len(origins):
+            moments, kappa = origins[member, 0], gradient_at(paths[member], 0.0)
+            restrict(comm, setup, scratch, moments)
+            slope(comm, setup, scratch, kappa, plain.most, moments, origins[member, 1])
+        else:
+            spring(comm, setup, scratch, 0.0)
         if step.variance_reduction:
             if stream != last_stream:
                 _correlate(noise[stream], noise[stream], covariance, setup)
@@ -218,7 +221,7 @@ def _step_all(
             deposit(scratch.moved, scratch.weights, scratch.factors, out[member], means[member], setup)
             total(comm, means[member])
         else:
-            if bounded and not _redraw(scratch, bound, plain, step, stream):
+            if confined and not _redraw(scratch, bound, plain, step, stream):
                 failures[0] += 1
             finish(comm, setup, scratch, scratch.moved, out[member], means[member])
     total(comm, failures)

@@ -100,7 +100,8 @@ def test_feet_lie_many_cells_inside_other_ranks(tmp_path, ranks):
 
         for ghosts in (meshes.GhostMode.none, meshes.GhostMode.shared_facet):
             for cell in (meshes.CellType.triangle, meshes.CellType.quadrilateral):
-                nodes = Nodes(meshes.create_rectangle(MPI.COMM_WORLD, [[0, 0], [30, 2]], [30, 2], cell, ghost_mode=ghosts))
+                box = [[0, 0], [30, 2]], [30, 2]
+                nodes = Nodes(meshes.create_rectangle(MPI.COMM_WORLD, *box, cell, ghost_mode=ghosts))
                 characteristics, x = Characteristics(nodes, {}, False), nodes.coordinates[: nodes.owned, :2]
                 flow = characteristics.gradient(np.column_stack([x[:, 1], 0 * x[:, 1]]))
                 for span in (0.1, 7.3, 0.4):

@@ -198,7 +198,8 @@ def test_ranks_give_the_same_stress(tmp_path):
             (Fene(10), "semi-implicit", Acceleration(slope="difference", max_step=0.02, tolerance=0)),
             (FeneP(10), "semi-implicit", Acceleration()),
         ]:
-            system = Dumbbells(spring, [[3]], dimension=1, size=301, replicas=2, scheme=scheme, comm=MPI.COMM_WORLD)
+            settings = dict(dimension=1, size=301, replicas=2, scheme=scheme, comm=MPI.COMM_WORLD)
+            system = Dumbbells(spring, [[3]], **settings)
             Integrator(system, 0.005, acceleration).advance(1)
             values = system.stress()[0, 0], system.stress_error()[0, 0]
             if MPI.COMM_WORLD.rank == 0:
