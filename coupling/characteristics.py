@@ -57,15 +57,19 @@ class Characteristics:
             )  # fmt: skip
             remote = (donors >= nodes.owned) & found
             needed = patch.halo.wanted[donors[remote] - nodes.owned]
-            missing = not np.isin(needed, self.halo.wanted).all()
-            worst = nodes.comm.allreduce(int(missing) if found else 2, MPI.MAX)
+            # Ensembles that are no longer needed stay in the plan for a while, or feet that move to and
+            # fro would have it redrawn at every step.
+            wanted = np.unique(needed)
+            if len(self.halo.wanted) < 2 * len(wanted) + 16:
+                wanted = np.union1d(wanted, self.halo.wanted)
+            worst = nodes.comm.allreduce(
+                int(not np.array_equal(wanted, self.halo.wanted)) if found else 2, MPI.MAX
+            )
             if worst < 2:
                 break
             patch.grow()
         if worst:
-            # Feet that move to and fro would otherwise have the plan redrawn at every step.
-            kept = self.halo.wanted if len(self.halo.wanted) < 2 * len(np.unique(needed)) + 32 else needed
-            self.halo = Halo(nodes.comm, nodes.offsets, np.union1d(needed, kept))
+            self.halo = Halo(nodes.comm, nodes.offsets, wanted)
         donors[remote] = nodes.owned + np.searchsorted(self.halo.wanted, needed)
         self._remote = remote.any(1)
 

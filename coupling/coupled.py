@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..macro import NavierStokes, Open, Symmetry
-from ..micro.batch import BatchSystem
+from ..micro.batch import FADING, BatchSystem
 from ..micro.errors import InputError
 from ..micro.springs import Spring
 from ..micro.system import Array, Read, State
@@ -23,6 +23,8 @@ class _Trend(NamedTuple):
     span: float
     peak: float
     """The largest sum of squared velocities so far."""
+    jitter: float
+    """By how much the prediction misses in plain steps. That is noise, and no reason to reject a jump."""
 
 
 class CoupledFlow(BatchSystem):
@@ -44,7 +46,7 @@ class CoupledFlow(BatchSystem):
         super().__init__(self._field.ensembles)
         self.keys = self._field.nodes.keys
         present = polymer._flow(flow.velocity, 0.0)
-        self._trend = _Trend(present, np.zeros_like(present), 0.0, 0.0)
+        self._trend = _Trend(present, np.zeros_like(present), 0.0, 0.0, 0.0)
         self._predicted = present
         self._timers = {"match": 0.0, "flow": 0.0, "gradient": 0.0}
 
@@ -60,7 +62,7 @@ class CoupledFlow(BatchSystem):
         super().depart(time, span)
         trend = self._trend
         # The rate over a much shorter step is mostly noise.
-        self._predicted = trend.flow + min(span, 8 * trend.span) * trend.rate
+        self._predicted = trend.flow + min(span, 5 * trend.span) * trend.rate
         self._field.depart(span, trend.flow, self._predicted)
 
     def step(self, time: float, dt: float) -> None:
@@ -94,14 +96,19 @@ class CoupledFlow(BatchSystem):
 
         # A wrong prediction shows in the velocity itself, and as a wrong strain in the stress.
         miss, kramers = (flow - self._predicted) ** 2, self.ensembles.means[:, 1]
-        stress = span**2 / 3 * miss[:, 3:].sum(1) @ (kramers**2 @ self._multiplicity)
-        speed, velocity, stress = self._total([np.vdot(flow[:, :3], flow[:, :3]), miss[:, :3].sum(), stress])
         scale, count = self._stress_scale()
-        self._trend = _Trend(flow, (flow - trend.flow) / span, span, max(trend.peak, speed))
+        sensitivity = kramers**2 @ self._multiplicity / np.maximum(self._stresses(), scale) ** 2
+        stress = span**2 / 3 * miss[:, 3:].sum(1) @ sensitivity
+        speed, velocity, stress = self._total([np.vdot(flow[:, :3], flow[:, :3]), miss[:, :3].sum(), stress])
+        peak = max(trend.peak, speed)
+        error = max((velocity / max(speed, peak / 100, 1e-300)) ** 0.5 / 2, (stress / count) ** 0.5)
+        # A sudden change of the forcing also makes the prediction miss, but that is not noise.
+        jitter = FADING * trend.jitter + (0 if self._jumped else (1 - FADING) * min(error, 3 * self._noise))
+        self._trend = _Trend(flow, (flow - trend.flow) / span, span, peak, jitter)
+        super().arrive(time)
         self._timers["flow"] += solved - started
         self._timers["gradient"] += perf_counter() - solved
-        reference = max(speed, self._trend.peak / 100, 1e-300)
-        return max((velocity / reference) ** 0.5 / 2, (stress / count) ** 0.5 / scale)
+        return max(0.0, error - 4 * trend.jitter)
 
     def save(self) -> Any:
         return self.ensembles.save(), self.flow.save(), self._trend
@@ -118,7 +125,7 @@ class CoupledFlow(BatchSystem):
             **{f"polymer.{name}": value for name, value in self._field.state().items()},
             **{f"flow.{name}": value for name, value in self.flow.state().items()},
             "trend": (keys, np.stack([trend.flow, trend.rate], axis=1)),
-            "trend_sizes": np.array([trend.span, trend.peak]),
+            "trend_sizes": np.array([trend.span, trend.peak, trend.jitter]),
         }
 
     def load_state(self, read: Read) -> None:

@@ -79,9 +79,9 @@ class EnsembleField:
         return {
             "dumbbells": (keys, ensembles.configurations),
             "means": (keys, ensembles.means),
-            "counters": np.array([ensembles.counter, ensembles.levels]),
+            "counters": ensembles.counters,
         }
 
     def load_state(self, read: Read) -> None:
         self.ensembles.load(read("dumbbells", self.nodes.keys), read("means", self.nodes.keys))
-        self.ensembles.counter, self.ensembles.levels = map(int, read("counters"))
+        self.ensembles.counters = read("counters")

@@ -60,8 +60,8 @@ def _height(planes: Array, facet: int, xi: Vector) -> float:
 
 
 @compiled
-def _pull_back(cells: Cells, element: Element, cell: int, point: Vector) -> tuple[Vector, Matrix]:
-    """The reference coordinates of a point, by Newton's method, and the inverse Jacobian."""
+def _pull_back(cells: Cells, element: Element, cell: int, point: Vector) -> Vector:
+    """The reference coordinates of a point, by Newton's method."""
     dimension, origins = element.points.shape[1], cells.origins
     middle = 1 / (dimension + 1) if len(element.planes) == dimension + 1 else 0.5
     xi = (middle, middle, middle if dimension == 3 else 0.0)
@@ -78,7 +78,28 @@ def _pull_back(cells: Cells, element: Element, cell: int, point: Vector) -> tupl
         # Far outside a curved cell its map means little, and the direction is all that is needed.
         if abs(u) + abs(v) + abs(w) < 1e-7 or max(abs(xi[0] - 0.5), abs(xi[1] - 0.5), abs(xi[2] - 0.5)) > 1.5:
             break
-    return xi, m
+    return xi
+
+
+@compiled
+def _clamp(element: Element, xi: Vector) -> Vector:
+    """A point of the reference cell near ξ."""
+    x, y, z = min(max(xi[0], 0.0), 1.0), min(max(xi[1], 0.0), 1.0), min(max(xi[2], 0.0), 1.0)
+    s = 1 / max(1.0, x + y + z) if len(element.planes) == element.points.shape[1] + 1 else 1.0
+    return s * x, s * y, s * z
+
+
+@compiled
+def _project(cells: Cells, element: Element, cell: int, facet: int, xi: Vector, point: Vector) -> Vector:
+    """The foot of `point`, which is at ξ behind `facet`, on the facet's tangent plane near there."""
+    planes, origins, xi = element.planes, cells.origins, _clamp(element, xi)
+    offset, m = _map(cells.shapes, cell, element.exponents, xi, element.points.shape[1])
+    p, q, r = planes[facet, 0], planes[facet, 1], planes[facet, 2]
+    x, y, z = p * m[0] + q * m[3] + r * m[6], p * m[1] + q * m[4] + r * m[7], p * m[2] + q * m[5] + r * m[8]
+    u, v, w = point[0] - origins[cell, 0], point[1] - origins[cell, 1], point[2] - origins[cell, 2]
+    height = _height(planes, facet, xi) + x * (u - offset[0]) + y * (v - offset[1]) + z * (w - offset[2])
+    s = height / (x * x + y * y + z * z)
+    return point[0] - s * x, point[1] - s * y, point[2] - s * z
 
 
 @compiled
@@ -87,9 +108,9 @@ def _locate(cells: Cells, element: Element, cell: int, point: Vector) -> tuple[i
 
     Return the cell, the reference coordinates, the place, and the kind of side that was in the way, or 0.
     """
-    planes, met, previous = element.planes, 0, -1
+    planes, met, previous, projections = element.planes, 0, -1, 0
     for _ in range(300):
-        xi, m = _pull_back(cells, element, cell, point)
+        xi = _pull_back(cells, element, cell, point)
         door, wall, door_depth, wall_depth = -1, -1, -TOLERANCE, -TOLERANCE
         for facet in range(len(planes)):
             height, behind = _height(planes, facet, xi), cells.neighbours[cell, facet]
@@ -101,25 +122,13 @@ def _locate(cells: Cells, element: Element, cell: int, point: Vector) -> tuple[i
             if cells.neighbours[cell, door] == INTERIOR:
                 return cell, xi, point, INTERIOR
             cell, previous = cells.neighbours[cell, door], cell
-        elif wall >= 0:
-            p, q, r = planes[wall, 0], planes[wall, 1], planes[wall, 2]
-            x, y, z = (
-                p * m[0] + q * m[3] + r * m[6],
-                p * m[1] + q * m[4] + r * m[7],
-                p * m[2] + q * m[5] + r * m[8],
-            )
-            s = -wall_depth / (x * x + y * y + z * z)
-            point, met, previous = (
-                (point[0] + s * x, point[1] + s * y, point[2] + s * z),
-                cells.neighbours[cell, wall],
-                -1,
-            )
+        elif wall >= 0 and projections < 6:
+            point, met = _project(cells, element, cell, wall, xi, point), cells.neighbours[cell, wall]
+            previous, projections = -1, projections + 1
         else:
             break
-    # Where the walk ended between curved cells, this keeps the interpolation from extrapolating.
-    x, y, z = min(max(xi[0], 0.0), 1.0), min(max(xi[1], 0.0), 1.0), min(max(xi[2], 0.0), 1.0)
-    s = 1 / max(1.0, x + y + z) if len(planes) == element.points.shape[1] + 1 else 1.0
-    return cell, (s * x, s * y, s * z), point, met
+    # Where the walk ended between curved cells, clamping keeps the interpolation from extrapolating.
+    return cell, _clamp(element, xi), point, met
 
 
 @compiled

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .ensembles import Ensembles
+from .ensembles import CALM, Ensembles
 from .model import Model
 from .system import Array, System
 
-MOST_LEVELS = 5
 STRESS_FLOOR = 1e-4
 """In units of the modulus. Errors in a smaller stress are taken relative to this."""
+FADING = 0.85
+"""Of the noise of plain steps, in each macro step that jumps."""
 CLOSURE_WEIGHT = 0.1
 """The error in the stress as a share of the part of X⊗F that the moments do not capture; measured."""
 LARGEST_GAIN = 100.0
@@ -21,12 +22,13 @@ class BatchSystem(System):
     """Restriction, matching and error norms over `ensembles`."""
 
     ensembles: Ensembles
+    most_levels = 4
     closure_share = 1.0
     """The share of the tolerance that the choice of moments may use up."""
 
     def __init__(self, ensembles: Ensembles) -> None:
         self.ensembles = ensembles
-        self._start, self._span = 0.0, 1.0
+        self._start, self._span, self._jumped = 0.0, 1.0, False
         self._diagonal = ensembles.identity
         self._multiplicity = 2 - ensembles.identity
         self._noise = _sampling_error(ensembles.model)
@@ -36,13 +38,21 @@ class BatchSystem(System):
         """Add up sums over this rank's ensembles to sums over all."""
 
     def depart(self, time: float, span: float) -> None:
-        self._start, self._span = time, span
+        self._start, self._span, self._jumped = time, span, False
+
+    def arrive(self, time: float) -> float:
+        self.ensembles.calm = min(self.ensembles.calm + 1, CALM) if self._jumped else 0
+        return 0.0
 
     def _position(self, time: float) -> float:
         return (time - self._start) / self._span
 
     def _squares(self, tensors: Array) -> float:
         return float(np.vdot(tensors * self._multiplicity, tensors))
+
+    def _stresses(self) -> Array:
+        """The size of each ensemble's stress, in units of the modulus."""
+        return np.sqrt((self.ensembles.means[:, 1] - self._diagonal) ** 2 @ self._multiplicity)
 
     def _stress_scale(self) -> tuple[float, float]:
         """The rms stress in units of the modulus, and the number of ensembles."""
@@ -57,6 +67,7 @@ class BatchSystem(System):
         return self.ensembles.slope(self._position(time))
 
     def match(self, time: float, target: Array) -> bool:
+        self._jumped = True
         return not self._total([not self.ensembles.match(target)])[0]
 
     def distance(self, moments: Array, other: Array) -> float:
@@ -68,13 +79,17 @@ class BatchSystem(System):
 
     def jump(self, start: float, end: float, order: int, tolerance: float) -> float:
         # An error below the noise rejects no step: falling back to plain steps would only be worse.
-        (before, count), floor = self._stress_scale(), self._noise
+        # Plain steps leave noise in proportion to the stress, which dies away in the jumps after them.
+        (before, count), self._jumped = self._stress_scale(), True
+        floor = self._noise * (1 + before * FADING**self.ensembles.calm)
         done = self.ensembles.jump(end - start, self._position(start), order, tolerance, before, floor)
-        errors = self.ensembles.report[:, 0]
-        failures, squares = self._total([not done, errors @ errors])
-        if failures:
+        if self._total([not done])[0]:
             return np.inf
-        return (squares / count) ** 0.5 / max(before, self._stress_scale()[0], floor / (tolerance or 1))
+        # Each error counts against its own ensemble's stress, so that one hot spot does not set the step.
+        errors = self.ensembles.report[:, 0] / np.maximum(
+            self._stresses(), max(before, floor / (tolerance or 1))
+        )
+        return (self._total([errors @ errors])[0] / count) ** 0.5
 
     def choose_moments(self, levels: int | None, tolerance: float) -> float:
         """Take the fewest levels whose polynomial in |X|² fits the spring's factor well enough."""
@@ -83,7 +98,7 @@ class BatchSystem(System):
             ensembles.levels = levels or ensembles.default_levels
             return np.inf if tolerance == 0 else LARGEST_GAIN
         # Each moment needs a few dumbbells of its own, or matching has no room.
-        most = levels or int(np.clip(model.size // (8 * len(self._diagonal)), 1, MOST_LEVELS))
+        most = levels or int(np.clip(model.size // (12 * len(self._diagonal)), 2, self.most_levels))
         misfits = _misfits(ensembles.radial_sums(2 * most - 1))
         size, *squares = self._total([self._squares(ensembles.means[:, 1]), *misfits.sum(0)])
         scale, count = self._stress_scale()

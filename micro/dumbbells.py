@@ -28,7 +28,7 @@ class Dumbbells(BatchSystem):
     """
 
     # No flow washes an error out again, and a few more moments cost little here.
-    closure_share = 0.1
+    most_levels, closure_share = 5, 0.1
 
     def __init__(
         self,
@@ -179,12 +179,13 @@ class Dumbbells(BatchSystem):
         return {
             "dumbbells": (np.arange(ensembles.start, ensembles.stop), rows),
             "means": ensembles.means.copy(),
-            "counters": np.array([ensembles.counter, ensembles.levels, self._independent]),
+            "counters": ensembles.counters,
+            "independent": np.array(self._independent),
         }
 
     def load_state(self, read: Read) -> None:
         ensembles = self.ensembles
         rows = read("dumbbells", np.arange(ensembles.start, ensembles.stop))
         ensembles.load(rows.transpose(1, 2, 0), read("means"))
-        ensembles.counter, ensembles.levels, independent = map(int, read("counters"))
-        self._independent = bool(independent) and not self._model.variance_reduction
+        ensembles.counters = read("counters")
+        self._independent = bool(read("independent")) and not self._model.variance_reduction

@@ -19,6 +19,7 @@ from .noise import Noise
 from .system import Array
 
 MATCH_TOLERANCE = 1e-9
+CALM = 100
 
 
 class Ensembles:
@@ -31,6 +32,7 @@ class Ensembles:
         configurations: `(count, dimension, this rank's size)`.
         means: E[X⊗X] and E[X⊗F], `(count, 2, n)`, in the order of `kernels.tensors`.
         paths: κ over the macro step, as its mean and its change, `(count, 2, 9)`. The owner sets it.
+        calm: how many macro steps in a row have jumped, up to `CALM`. The owner counts them.
     """
 
     def __init__(
@@ -42,7 +44,7 @@ class Ensembles:
         self.start, self.stop = size * rank // ranks, size * (rank + 1) // ranks
         n = 4 if d == 3 and planar else d * (d + 1) // 2
         self.identity = (ROW[:n] == COLUMN[:n]).astype(float)
-        self.counter = 0
+        self.counter, self.calm = 0, CALM
         self.paths = np.zeros((count, 2, 9))
         self.report = np.zeros((count, 2))
         self._setup = Setup(model.spring.compiled(), float(model.relaxation_time), (0,) * n, size)
@@ -99,6 +101,15 @@ class Ensembles:
         """Whether the next step will record the moments and their slope, for a jump."""
         return self._burst == 0
 
+    @property
+    def counters(self) -> Array:
+        """All of the state but `configurations` and `means`."""
+        return np.array([self.counter, self.levels, self.calm])
+
+    @counters.setter
+    def counters(self, counters: Array) -> None:
+        self.counter, self.levels, self.calm = map(int, counters)
+
     def _swap(self) -> None:
         self.configurations, self._spare, self._saved = self._spare, self.configurations, False
 
@@ -109,10 +120,10 @@ class Ensembles:
         that none of the burst's noise stays in the moments.
         """
         self._saved, self._burst = True, 0.0 if self.model.variance_reduction else None
-        return self.configurations, self._spare, self.means.copy(), self.counter
+        return self.configurations, self._spare, self.means.copy(), self.counters
 
     def restore(self, saved: Any) -> None:
-        self.configurations, self._spare, self.means[:], self.counter = saved
+        self.configurations, self._spare, self.means[:], self.counters = saved
         self._saved, self._burst = True, None
 
     def load(self, configurations: Array, means: Array) -> None:

@@ -6,6 +6,8 @@ import textwrap
 from pathlib import Path
 
 BIN = Path(sys.executable).parent
+# A normal exit would wait for the other ranks, in the destructors of meshes.
+_EXIT_AT_ONCE = "import os, sys; sys.excepthook = lambda *e: (sys.__excepthook__(*e), os._exit(1))\n"
 
 
 def mpirun(ranks, *command, timeout=300, check=True, **options):
@@ -20,5 +22,5 @@ def mpirun(ranks, *command, timeout=300, check=True, **options):
 def run_script(ranks, source, folder, *arguments, **options):
     """Run Python source on `ranks` ranks in `folder`. An exception on one rank ends them all."""
     script = Path(folder) / "script.py"
-    script.write_text(textwrap.dedent(source))
-    return mpirun(ranks, sys.executable, "-m", "mpi4py", script, *arguments, cwd=folder, **options)
+    script.write_text(_EXIT_AT_ONCE + textwrap.dedent(source))
+    return mpirun(ranks, sys.executable, script, *arguments, cwd=folder, **options)

@@ -16,6 +16,9 @@ from .moments import NO_CAP, restrict, slope
 from .tensors import IDENTITY, Matrix, combine, gradient_at, norm, symmetric, trace
 
 MOST_PIECES = 64
+STRAY = 4.0
+"""A polynomial map is wild in the tails, and one dumbbell near full extension would carry the whole
+stress. So a jump pushes none to a spring factor of more than this many times the ensemble's."""
 
 
 class Jump(NamedTuple):
@@ -40,6 +43,22 @@ def _difference(a: Array, b: Array) -> float:
 @compiled
 def _stress(kramers: Array) -> float:
     return norm(combine(1.0, symmetric(kramers, 1.0), -1.0, IDENTITY))
+
+
+@driver
+def _match(comm: Any, setup: Setup, scratch: Scratch, newton: Newton, jump: Jump, tolerance: float) -> bool:
+    """Match to the moments in work[2].
+
+    A few stray dumbbells can put the highest moments just out of reach. Under error control it is
+    then enough to match E[X⊗X]: the estimate shows what the rest does to the stress.
+    """
+    target = newton.work[2]
+    for levels in (len(target), 1):
+        if converge(comm, setup, scratch, newton, target[:levels], tolerance):
+            return True
+        if jump.tolerance == 0 or not residual(newton.moments, target) < 0.1:
+            break
+    return False
 
 
 @driver
@@ -68,7 +87,7 @@ def _piece(
     if jump.order == 2:
         newton_step(comm, setup, scratch, newton, target)
         rough = jump.tolerance * scale if jump.tolerance > 0 else 0.1  # enough for a predictor
-    if not converge(comm, setup, scratch, newton, target, rough):
+    if not _match(comm, setup, scratch, newton, jump, rough):
         return np.inf
     if jump.order == 1 and jump.tolerance == 0:
         return 0.0
@@ -77,7 +96,7 @@ def _piece(
         return span / 2 * _difference(first[0], second[0]) * (trace(kramers) / trace(newton.moments[0])) ** 2
     assign(second, span / 2, second, -span / 2, first)
     assign(target, 1.0, target, 1.0, second)
-    return 0.0 if converge(comm, setup, scratch, newton, target, tolerance) else np.inf
+    return 0.0 if _match(comm, setup, scratch, newton, jump, tolerance) else np.inf
 
 
 @driver
@@ -98,19 +117,20 @@ def _jump_all(
     work, euler, kramers = newton.work, scratch.sums[1, :n], scratch.sums[-1, :n]
     for member in range(ensembles.shape[0]):
         # The fastest moment relaxes at about L f²/λ, and both rules are stable up to twice its time.
-        rate = levels * (trace(means[member, 1]) / trace(means[member, 0])) ** 2 / setup.relaxation_time
+        initial = trace(means[member, 1]) / trace(means[member, 0])
+        rate = levels * initial**2 / setup.relaxation_time
         burst, pieces = jump.burst if jump.burst * rate < 0.8 else 0.0, 1
         if jump.tolerance > 0:
             if not jump.span * rate < MOST_PIECES:
                 return False
             pieces += int(jump.span * rate / (1.2 - burst * rate / 2))
-        scale = max(jump.scale, _stress(means[member, 1]))
+        scale, last_error = max(jump.scale, _stress(means[member, 1])), np.inf
         while True:
             copy(ensembles[member], scratch.dumbbells)
             restrict(comm, setup, scratch, newton.moments)
-            error, length = 0.0, (1 - jump.position) / pieces
+            error, factor, length = 0.0, initial, (1 - jump.position) / pieces
             for piece in range(pieces):
-                span = jump.span / pieces
+                span, newton.clearance[0] = jump.span / pieces, 1 / (STRAY * max(factor, 1.0))
                 if piece == 0 and burst > 0:
                     span += burst
                     copy(origins[member, 0], work[2])
@@ -127,16 +147,19 @@ def _jump_all(
                     break
                 for a in range(n):
                     euler[a] = kramers[a]
+                factor = trace(kramers) / trace(newton.moments[0])
             if error < np.inf:
                 finish(comm, setup, scratch, scratch.dumbbells, scratch.moved, means[member])
                 if jump.order == 2:
                     error += _difference(means[member, 1], euler)
             allowed = 4 * max(jump.floor, jump.tolerance * max(scale, _stress(means[member, 1])))
-            if error < np.inf and (error <= allowed or jump.tolerance == 0):
+            exhausted = jump.tolerance == 0 or 2 * pieces > MOST_PIECES
+            # An error that more pieces do not reduce is left to the error control of the whole system.
+            if error < np.inf and (error <= allowed or error > 0.8 * last_error or exhausted):
                 break
-            pieces *= 2
-            if jump.tolerance == 0 or pieces > MOST_PIECES:
+            if exhausted:
                 return False
+            pieces, last_error = 2 * pieces, error
         copy(scratch.dumbbells, ensembles[member])
         report[member, 0], report[member, 1] = error, pieces
     return True

@@ -12,7 +12,7 @@ import numpy as np
 from ..system import Array
 from .common import Scratch, Setup, assign, copy, finish
 from .jit import Kernel, compiled, driver, total, vectorised
-from .moments import restrict
+from .moments import NO_CAP, restrict
 from .tensors import COLUMN, COMPONENT, ROW, apply, load, put, store, symmetric, trace
 
 ITERATIONS = 40
@@ -35,10 +35,12 @@ class Newton(NamedTuple):
     """Its Cholesky factor, with the diagonal inverted."""
     work: Array
     """Three more sets of moments, for a jump."""
+    clearance: Array
+    """One number: matching pushes no dumbbell nearer to full extension than this share of b."""
 
 
 def make_newton(levels: int, n: int) -> Newton:
-    shapes = (levels, n), (levels, n), (2 * levels - 2, 15), (levels * n, levels * n), (3, levels, n)
+    shapes = (levels, n), (levels, n), (2 * levels - 2, 15), (levels * n, levels * n), (3, levels, n), (1,)
     return Newton(*map(np.zeros, shapes))
 
 
@@ -106,9 +108,9 @@ def linearise(comm: Any, setup: Setup, scratch: Scratch, newton: Newton) -> None
 
 
 @compiled
-def _solve(newton: Newton) -> None:
+def _solve(gram: Array, multipliers: Array) -> None:
     """Turn the residual in the multipliers into the matrices Λ[m] of the potential Σ |X|^2m X·Λ[m]X."""
-    gram, x, n = newton.gram, newton.multipliers.reshape(-1), newton.moments.shape[1]
+    x, n = multipliers.reshape(-1), multipliers.shape[1]
     for row in range(x.size):
         for k in range(row):
             x[row] -= gram[row, k] * x[k]
@@ -122,7 +124,7 @@ def _solve(newton: Newton) -> None:
 
 
 @vectorised
-def _displace(scratch: Scratch, multipliers: Array, setup: Setup) -> None:
+def _displace(scratch: Scratch, multipliers: Array, ceiling: float, setup: Setup) -> None:
     dumbbells, moved, lengths, powers = scratch.dumbbells, scratch.moved, scratch.lengths, scratch.weights
     layout, tensor = setup.layout, symmetric(multipliers[0], 0.0)
     for j in range(lengths.size):
@@ -141,25 +143,28 @@ def _displace(scratch: Scratch, multipliers: Array, setup: Setup) -> None:
             store(moved, j, p, q, r, layout)
             powers[j] = power
 
-    # No dumbbell may use up more than half of the room it has left; later steps make up for those held back.
-    b = setup.law.extensibility if not setup.law.mean_field else 1e300
-    b, held = min(b, 1e300), 0
+    # No dumbbell may rise more than halfway to the ceiling; later steps make up for those held back.
+    held = 0
     for j in range(lengths.size):
         x, y, z = load(moved, j, layout)
         store(dumbbells, j, x, y, z, layout)
-        held += 2 * (x * x + y * y + z * z) > b + lengths[j]
+        powers[j] = (max(ceiling, lengths[j]) + lengths[j]) / 2
+        held += x * x + y * y + z * z > powers[j]
     if held:
         for j in range(lengths.size):
             x, y, z = load(dumbbells, j, layout)
-            scale = np.sqrt(min(1.0, (b + lengths[j]) / (2 * (x * x + y * y + z * z))))
+            scale = np.sqrt(min(1.0, powers[j] / (x * x + y * y + z * z)))
             store(dumbbells, j, scale * x, scale * y, scale * z, layout)
 
 
 @driver
 def newton_step(comm: Any, setup: Setup, scratch: Scratch, newton: Newton, target: Array) -> None:
-    assign(newton.multipliers, 1.0, target, -1.0, newton.moments)
-    _solve(newton)
-    _displace(scratch, newton.multipliers, setup)
+    """Towards `target`, which may hold the lowest levels only."""
+    multipliers = newton.multipliers[: len(target)]
+    assign(multipliers, 1.0, target, -1.0, newton.moments)
+    _solve(newton.gram, multipliers)
+    ceiling = NO_CAP if setup.law.mean_field else min(setup.law.extensibility, NO_CAP)
+    _displace(scratch, multipliers, ceiling * (1 - newton.clearance[0]), setup)
     restrict(comm, setup, scratch, newton.moments)
 
 
@@ -167,7 +172,7 @@ def newton_step(comm: Any, setup: Setup, scratch: Scratch, newton: Newton, targe
 def residual(moments: Array, target: Array) -> float:
     """The largest difference, each component ij relative to √(U_ii U_jj). Infinite for a NaN."""
     largest = 0.0
-    for m in range(moments.shape[0]):
+    for m in range(len(target)):
         for a in range(moments.shape[1]):
             scale = moments[m, COMPONENT[ROW[a], ROW[a]]] * moments[m, COMPONENT[COLUMN[a], COLUMN[a]]]
             square = (target[m, a] - moments[m, a]) ** 2 / scale
@@ -207,6 +212,7 @@ def _match_all(
     out: Array,
     means: Array,
 ) -> bool:
+    newton.clearance[0] = 0.0
     for member in range(ensembles.shape[0]):
         copy(ensembles[member], scratch.dumbbells)
         restrict(comm, setup, scratch, newton.moments)

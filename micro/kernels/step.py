@@ -136,7 +136,7 @@ def _count_beyond(lengths: Array, bound: float) -> int:
 
 @compiled
 def _confine(scratch: Scratch, bound: float) -> None:
-    """Pull back what interpolation or matching has put beyond the bound: no draw could be accepted from there."""
+    """Pull back what interpolation or matching has put beyond the bound, where no draw is accepted."""
     if _count_beyond(scratch.lengths, bound):
         for j in range(scratch.lengths.size):
             if scratch.lengths[j] > bound:

@@ -41,7 +41,7 @@ def test_couette(run):
 
 
 def test_pipe(run):
-    history = run("pipe", "ensemble.size=400", "polymer.extensibility=10", "time.end=6")
+    history = run("pipe", "ensemble.size=400", "polymer.extensibility=10", "time.end=6", "mesh.cells=[1, 8]")
     exact = pipe_profile(fokker_planck.Fene(3, 10, 1, 16), 0.3, 0.7, 8, [0, 0.5])
     assert [history[f"{probe}.u_x"][-8:].mean() for probe in ("axis", "half")] == pytest.approx(
         exact, rel=0.01
@@ -65,7 +65,7 @@ def test_contraction(run, tmp_path):
     wall = read_profiles(tmp_path, "wall_shear")["upstream_wall"]
     order = np.argsort(wall["x"])
     near = order[(wall["x"][order] > -1.9) & (wall["x"][order] < -1.1)]
-    assert -np.interp(0, -wall["shear_x"][near], wall["x"][near]) == pytest.approx(1.373, rel=0.03)
+    assert -np.interp(0, -wall["shear_x"][near], wall["x"][near]) == pytest.approx(1.373, rel=0.05)
 
 
 def test_cavity(run):

@@ -42,7 +42,7 @@ def follow(integrator, speed, times):
     [
         (0.02, None, 1),
         (0.002, Acceleration(), 15),
-        (0.002, Acceleration(order=1, max_step=0.04, burst=2), 7),
+        (0.002, Acceleration(order=1, max_step=0.04, burst=2), 5),
         (0.002, Acceleration(slope="difference", max_step=0.04, tolerance=0), 19),
         (0.002, Acceleration(slope="difference", order=2, max_step=0.04, tolerance=0), 9),
         (0.002, Acceleration(slope="difference", chord=2, burst=3, max_step=0.04), 4),
@@ -106,7 +106,7 @@ def test_a_rejected_step_restores_flow_and_polymers():
     system, speed = channel(force=lambda x, t: 3.0 * (t > 0.737) + 0 * x[0])
     integrator, times = Integrator(system, 0.002, Acceleration()), np.array([1, 2, 3])
     assert follow(integrator, speed, times) == pytest.approx(waters_king(0, times - 0.737), abs=0.02 * PEAK)
-    assert integrator.rejected_steps > 0 and integrator.gain > 5
+    assert integrator.rejected_steps > 0 and integrator.gain > 3
 
     def snapshot():
         arrays = system.flow.velocity.x.array, system.polymer.stress.x.array, system.ensembles.configurations

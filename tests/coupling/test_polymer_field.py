@@ -193,7 +193,7 @@ def test_importing_changes_no_global_state():
     source = """
 import os, sys, signal, warnings, logging
 from mpi4py import MPI
-import numpy as np, scipy.sparse, numba, dolfinx.fem.petsc
+import numpy as np, scipy.sparse, scipy.special, numba, dolfinx.fem.petsc
 from petsc4py import PETSc
 def state():
     return (dict(os.environ), np.geterr(), np.random.get_state()[1].tolist(), PETSc.Options().getAll(),
