@@ -128,7 +128,7 @@ def _vortex_length(run: Run) -> float:
 
 def contraction(start: Start, de: int) -> Iterator[Row]:
     fluid = ["polymer.viscosity=1e-12", "time.end=0.25"] if de == 0 else [f"parameters.De={de}"]
-    run = start(f"contraction-{de}", "contraction", *fluid, "ensemble.size=32")
+    run = start(f"contraction-{de}", "contraction", *fluid, "ensemble.size=32", "acceleration.max_step=0.025")
     yield Row(
         f"Contraction, De = {de}: vortex length", run, _vortex_length(run), None, VORTEX_LENGTH[de], 0.03
     )
@@ -171,7 +171,9 @@ CHECKS: dict[str, Callable[[Start], Iterator[Row]]] = {
     "newtonian": newtonian,
     "channel": channel,
     **{
-        f"cylinder-{wi}": partial(cylinder, wi=wi, refinements=(1, 1.5, 2.25) if wi >= 0.6 else (1.5,))
+        f"cylinder-{wi}": partial(
+            cylinder, wi=wi, refinements=(1, 1.5, 2.25) if wi >= 0.6 else (1, 1.25, 1.5)
+        )
         for wi in CYLINDER_DRAG
     },
     "halving": halving,

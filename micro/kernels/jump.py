@@ -141,6 +141,7 @@ def _jump_all(
                     slope(comm, setup, scratch, kappa, NO_CAP, newton.moments, work[0])
                 if piece > 0 and jump.order == 2:
                     error += _difference(kramers, euler)
+                error *= np.exp(-span / setup.relaxation_time)  # that of earlier pieces relaxes
                 kappa = gradient_at(paths[member], jump.position + (piece + 1) * length)
                 error += _piece(comm, setup, scratch, newton, jump, span, kappa, scale)
                 if not error < np.inf:
@@ -159,7 +160,8 @@ def _jump_all(
                 break
             if exhausted:
                 return False
-            pieces, last_error = 2 * pieces, error
+            # Undoing the burst's noise may be what failed, and more pieces would not make that easier.
+            pieces, last_error, burst = 2 * pieces, error, burst if error < np.inf else 0.0
         copy(scratch.dumbbells, ensembles[member])
         report[member, 0], report[member, 1] = error, pieces
     return True

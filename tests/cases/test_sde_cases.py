@@ -81,7 +81,10 @@ def test_named_variables_and_stratonovich_noise(tmp_path):
     ("setting", "moments"), [("matching=lagrange", 3), ("matching=entropy", 5), ("basis=centralised", 6)]
 )
 def test_dumbbells_with_the_papers_matchings(tmp_path, setting, moments):
-    history, summary = run(tmp_path, DUMBBELLS, f"acceleration.{setting}", f"acceleration.moments={moments}")
+    rule = "acceleration.tolerance=0", "acceleration.max_step=0.005"
+    history, summary = run(
+        tmp_path, DUMBBELLS, f"acceleration.{setting}", f"acceleration.moments={moments}", *rule
+    )
     assert summary["gain"] > 1.2
     assert abs(history["tau_xx"][-1] - 61.470) < 4 * history["tau_xx_error"][-1] < 8
 
