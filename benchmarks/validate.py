@@ -8,6 +8,7 @@ from pathlib import Path
 from .runs import Run, run
 from .table import print_header, print_rows, verdict
 from .validation_checks import CHECKS, Row
+from .validation_picture import draw
 
 
 def _cells(row: Row) -> list[str]:
@@ -48,6 +49,8 @@ def main() -> int:
                 continue
             print_rows(map(_cells, rows))
             missed |= any(row.met is not None and not row.met for row in rows)
+    if not arguments.names and not missed:
+        draw(arguments.out)
     return int(missed)
 
 

@@ -15,6 +15,8 @@ from .runs import Run
 CYLINDER_DRAG = {0.1: 130.363, 0.3: 123.193, 0.5: 118.836, 0.6: 117.775, 0.7: 117.315, 1.0: 118.518}
 # Alves, Oliveira, Pinho 2003.
 VORTEX_LENGTH = {0: 1.500, 1: 1.373, 2: 1.181}
+COARSE, FINE = (1, 1.25, 1.5), (1, 1.5, 2.25)
+"""Refinements of the cylinder's mesh."""
 HOOKEAN, PLAIN = "polymer.spring=hookean", "acceleration.method=none"
 Start = Callable[..., Run]
 """`start(name, case, *settings)` runs a case."""
@@ -171,9 +173,7 @@ CHECKS: dict[str, Callable[[Start], Iterator[Row]]] = {
     "newtonian": newtonian,
     "channel": channel,
     **{
-        f"cylinder-{wi}": partial(
-            cylinder, wi=wi, refinements=(1, 1.5, 2.25) if wi >= 0.6 else (1, 1.25, 1.5)
-        )
+        f"cylinder-{wi}": partial(cylinder, wi=wi, refinements=FINE if wi >= 0.6 else COARSE)
         for wi in CYLINDER_DRAG
     },
     "halving": halving,

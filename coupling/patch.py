@@ -31,7 +31,10 @@ def _own_cells(nodes: Nodes, marked: Mapping[int, Any]) -> Array:
 
     layout = [("key", int), ("nodes", int, per_cell), ("x", float, (per_cell, 3)), ("sides", int, facets)]
     cells, dofs = np.empty(count, layout), nodes.space.dofmap.list[:count]
-    cells["key"] = topology.original_cell_index[:count]
+    try:
+        cells["key"] = topology.original_cell_index[:count]
+    except RuntimeError:  # a submesh has none
+        cells["key"] = topology.index_map(d).local_range[0] + np.arange(count)
     cells["nodes"], cells["x"] = nodes.numbers[dofs], nodes.coordinates[dofs]
     cells["sides"] = kinds[topology.connectivity(d, d - 1).array.reshape(-1, facets)[:count]]
     return cells

@@ -84,6 +84,13 @@ def test_a_part_of_a_mixed_function(part):
     assert advance(field(mesh), part(w), 0.2, 10)[:, 0, 1] == pytest.approx(start_up(3, 0.2)[1], rel=1e-3)
 
 
+def test_a_submesh():
+    mesh = square(4)
+    half = meshes.create_submesh(mesh, 2, meshes.locate_entities(mesh, 2, lambda x: x[0] < 0.51))[0]
+    stress = advance(field(half), velocity(half, sheared), 0.2, 10)
+    assert stress[:, 0, 1] == pytest.approx(start_up(3, 0.2)[1], rel=1e-3)
+
+
 def test_polymers_that_flow_in_at_rest_converge_to_the_exact_stress():
     """With u = 1 + y, the fluid at (x, y) has been sheared for the time x/u. Courant numbers reach 3."""
     errors = []
