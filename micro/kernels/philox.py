@@ -10,7 +10,8 @@ import numpy as np
 from ..system import Array
 from .jit import as_bits, as_float, compiled, inlined, lanewise
 
-U, F, N = np.uint64, np.float32, np.int32
+U = np.uint64
+F, N = np.float32, np.int32
 LOW = U(0xFFFFFFFF)
 ROW_BITS = 12
 BATCH = 1024
