@@ -18,6 +18,7 @@ setup: .venv/installed
 	@touch $@
 
 test: setup
+	$(BIN)/python tests/warm_up.py
 	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
 
 # mypy finds a package by its folder's name, so it gets a folder called micromacro.
