@@ -1,6 +1,6 @@
 # Every target sets up .venv first. ARGS is passed on, as in: make test ARGS="-k formula"
 BIN := .venv/bin
-PACKAGES := micro macro coupling cases
+PACKAGES := common micro macro coupling cases
 TYPED := .mypy_cache/root
 
 export OPENBLAS_NUM_THREADS ?= 1

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from micromacro.cases import load_case
-from micromacro.cases.flow import build_flow
+from micromacro.cases.simulations.flow import build_flow
 from micromacro.micro import Integrator
 
 from .timing import Row, at_least, at_most, figure, percent

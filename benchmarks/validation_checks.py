@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from micromacro.cases.profiles import read_profiles
+from micromacro.cases.output.profiles import read_profiles
 from tests import exact, fokker_planck
 
 from .runs import Run

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from micromacro.cases.vtk import read_fields
+from micromacro.cases.output.vtk import read_fields
 from tests.exact import waters_king
 
 from .runs import Run

@@ -21,7 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.environ.setdefault(name, "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a job's locale may be plain ASCII
-    from .failure import guarded
+    from .running.failure import guarded
 
     def work(comm: Any) -> None:
         with contextlib.nullcontext() if _is_first(comm) else contextlib.redirect_stdout(io.StringIO()):
@@ -32,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if options.collective:
             options.command(options, comm)
         else:
-            from ..micro.archive import on_root
+            from ..common.ranks import on_root
 
             on_root(comm, lambda: options.command(options))
 
@@ -44,18 +44,18 @@ def _is_first(comm: Any) -> bool:
 
 
 def _run(options: argparse.Namespace, comm: Any) -> None:
-    from .load import load_case
+    from .input.load import load_case
 
     case = load_case(options.case, options.set)
-    from .run import run_case
+    from .running.run import run_case
 
     out = options.out or _RESULTS / case.name
     run_case(case, out, resume=options.resume, overwrite=options.overwrite, comm=comm)
 
 
 def _check(options: argparse.Namespace, comm: Any) -> None:
-    from .check import check_case
-    from .load import load_case
+    from .commands.check import check_case
+    from .input.load import load_case
 
     for line in check_case(load_case(options.case, options.set), comm):
         if _is_first(comm):
@@ -63,7 +63,7 @@ def _check(options: argparse.Namespace, comm: Any) -> None:
 
 
 def _sweep(options: argparse.Namespace, comm: Any) -> None:
-    from .sweep import plan_sweep, run_sweep
+    from .commands.sweep import plan_sweep, run_sweep
 
     plan = plan_sweep(options.case, options.key, options.values, options.set)
     run_sweep(
@@ -78,7 +78,7 @@ def _sweep(options: argparse.Namespace, comm: Any) -> None:
 
 
 def _cases(options: argparse.Namespace) -> None:
-    from .catalogue import describe_cases
+    from .input.catalogue import describe_cases
 
     rows = describe_cases()
     width = max(len(name) for name, _, _ in rows)
@@ -87,14 +87,14 @@ def _cases(options: argparse.Namespace) -> None:
 
 
 def _init(options: argparse.Namespace) -> None:
-    from .catalogue import copy_case
+    from .input.catalogue import copy_case
 
     files = copy_case(options.name, options.out, options.overwrite)
     print(f"Wrote {' and '.join(map(str, files))}. Run it with: micromacro run {files[0]}")
 
 
 def _plot(options: argparse.Namespace) -> None:
-    from .plot import plot_run
+    from .plots.run import plot_run
 
     files = plot_run(options.folder)
     print("\n".join(f"Wrote {file}" for file in files) or f"{options.folder} has no rows to draw yet.")
@@ -113,8 +113,8 @@ class _Parser(argparse.ArgumentParser):
     """Raises its errors, so that they appear once under mpirun."""
 
     def error(self, message: str) -> NoReturn:
-        from ..micro.errors import InputError
-        from .text import hint
+        from ..common.errors import InputError
+        from .input.text import hint
 
         if wrong := re.search(r"invalid choice: '(.*)' \(choose from (.*)\)", message):
             message = f"there is no command {wrong[1]!r}. {hint(wrong[1], re.findall('[a-z]+', wrong[2]))}"

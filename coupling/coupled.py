@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..common.errors import InputError
+from ..common.state import Array, Read, State
 from ..macro import NavierStokes, Open, Symmetry
-from ..micro.batch import FADING, BatchSystem
-from ..micro.errors import InputError
-from ..micro.springs import Spring
-from ..micro.system import Array, Read, State
+from ..micro.molecules.batch import FADING, BatchSystem
+from ..micro.molecules.springs import Spring
 from .polymer import PolymerField
 from .protocol import FlowSolver
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..micro.ensembles import Ensembles
-from ..micro.errors import SimulationError
-from ..micro.model import Model
-from ..micro.system import Array, Read, State
-from .characteristics import Characteristics
-from .nodes import Nodes
+from ..common.errors import SimulationError
+from ..common.state import Array, Read, State
+from ..micro.molecules.ensembles import Ensembles
+from ..micro.molecules.model import Model
+from .transport.characteristics import Characteristics
+from .transport.nodes import Nodes
 
 LARGEST_STRESS = 1e8
 """In units of the modulus. No resolved flow comes near it."""

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..micro.kernels.tensors import COMPONENT
-from .exchange import Halo
 from .field import EnsembleField
+from .transport.exchange import Halo
 
 
 class Averages:

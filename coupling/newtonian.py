@@ -3,9 +3,10 @@
 from time import perf_counter
 from typing import Any, NoReturn
 
+from ..common.errors import InputError
+from ..common.state import Read, State
 from ..macro import NavierStokes
-from ..micro.errors import InputError
-from ..micro.system import Read, State, System
+from ..micro.integration.system import System
 
 
 class NewtonianFlow(System):

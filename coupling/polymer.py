@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..micro import checks
-from ..micro.archive import Archive, together, write_archive
-from ..micro.errors import InputError, SimulationError
-from ..micro.model import Model
-from ..micro.springs import Spring
-from ..micro.system import Array
+from ..common import checks
+from ..common.archive import Archive, write_archive
+from ..common.errors import InputError, SimulationError
+from ..common.ranks import together
+from ..common.state import Array
+from ..micro.molecules.model import Model
+from ..micro.molecules.springs import Spring
 from .field import EnsembleField
 from .functions import Averages
-from .nodes import Nodes
-from .tracing import EQUILIBRIUM, OPEN, SYMMETRY
+from .transport.nodes import Nodes
+from .transport.tracing import EQUILIBRIUM, OPEN, SYMMETRY
 
 
 class PolymerField:

@@ -5,15 +5,15 @@ from .compatibility import require_dolfinx
 require_dolfinx()
 
 # ruff: noqa: E402
-from .conditions import Open, Symmetry, Velocity, Wall
-from .domain import Domain
-from .errors import SetupError, SolverError
-from .measures import FlowRate, Force
-from .meshes import box_mesh, read_mesh
+from ..common.errors import SetupError, SolverError
+from .boundaries.conditions import Open, Symmetry, Velocity, Wall
+from .measures.integrals import FlowRate, Force
+from .measures.probes import Probes
+from .measures.stream_function import StreamFunction
+from .measures.wall_shear import WallShear
+from .mesh.create import box_mesh, read_mesh
+from .mesh.domain import Domain
 from .navier_stokes import NavierStokes
-from .probes import Probes
-from .stream_function import StreamFunction
-from .wall_shear import WallShear
 
 __all__ = [
     "Domain",

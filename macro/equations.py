@@ -8,7 +8,7 @@ from dolfinx import fem
 from scipy import sparse
 from ufl import dot, grad, inner
 
-from .numbering import Array
+from ..common.state import Array
 from .spaces import Spaces, local, partial_matrix
 
 

@@ -1,19 +1,13 @@
 """All that the next step of a flow depends on, and its form in a checkpoint."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
-from .numbering import Array, cell_keys, node_keys
+from ..common.state import Array, Read, State
+from .mesh.numbering import cell_keys, node_keys
 from .spaces import Spaces, owned
 from .time_scheme import History
-
-State: TypeAlias = dict[str, Array | tuple[Array, Array]]
-"""Named arrays: either the same on all ranks, or this rank's rows after their partition-independent keys."""
-Read: TypeAlias = Callable[..., Array]
-"""`read(name)` gives an array of the first kind, and `read(name, keys)` rows of the second."""
 
 
 @dataclass(frozen=True, eq=False)

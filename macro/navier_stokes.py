@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .conditions import Condition, Value, by_name, checked_values
-from .domain import Domain
-from .errors import SetupError, together
-from .flow_state import FlowState, Lagged, Read, State
-from .forcing import Forcing, NodalValues
-from .linear import choose_solver
-from .numbering import Array
+from ..common.errors import SetupError
+from ..common.ranks import together
+from ..common.state import Array, Read, State
+from .boundaries.conditions import Condition, Value, by_name, checked_values
+from .boundaries.forcing import Forcing, NodalValues
+from .flow_state import FlowState, Lagged
+from .linalg.linear import choose_solver
+from .mesh.domain import Domain
 from .spaces import Spaces, owned
 from .stabilisation import Stabilisation
 from .stepper import Stepper

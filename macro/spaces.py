@@ -13,8 +13,8 @@ from dolfinx import fem, la
 from dolfinx.fem.petsc import assemble_matrix
 from scipy import sparse
 
-from .domain import Domain, facet_sides
-from .numbering import Array
+from ..common.state import Array
+from .mesh.domain import Domain, facet_sides
 
 # Exact for the divergence on curved cells, also with the radius as weight, so that mass is conserved.
 QUADRATURE = {"quadrature_degree": 5}

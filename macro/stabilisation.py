@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .errors import SetupError
-from .numbering import Array
+from ..common.errors import SetupError
+from ..common.state import Array
 from .spaces import Spaces
 
 SAFETY = 0.8  # the share of the stability limit at which D is renewed

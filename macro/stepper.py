@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .conditions import Open, Symmetry, Velocity, Wall
+from ..common.errors import SolverError
+from ..common.state import Array
+from .boundaries.conditions import Open, Symmetry, Velocity, Wall
+from .boundaries.forcing import Forcing
 from .equations import Equations
-from .errors import SolverError
 from .flow_state import FlowState, Lagged
-from .forcing import Forcing
-from .mesh_data import place
-from .numbering import Array
-from .saddle import Factorisation, SaddlePoint
+from .linalg.saddle import Factorisation, SaddlePoint
+from .mesh.data import place
 from .spaces import Spaces, local
 from .stabilisation import Stabilisation
 from .time_scheme import History

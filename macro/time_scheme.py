@@ -7,7 +7,7 @@ With p the polynomial through the last three states, u' ≈ p'(t) + α (u − p(
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .numbering import Array
+from ..common.state import Array
 
 # How far α dt may lie from BDF2's value, and how fast the parasitic roots must then still decay.
 BELOW, ABOVE, CONTRACTION = 0.2, 0.4, 0.9

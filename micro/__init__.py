@@ -1,19 +1,20 @@
 """Stochastic models of polymers, and the accelerated integrator. Needs no mesh and no MPI."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from ..common.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from .acceleration import Acceleration
-    from .dumbbells import Dumbbells
-    from .errors import InputError, SimulationError
-    from .integrator import Integrator
-    from .moments_custom import StateFunction
-    from .sde import Sde, linear_sde
-    from .sde_dumbbells import DumbbellEnsemble
-    from .sde_ensemble import Ensemble
-    from .springs import CustomSpring, Fene, FeneP, Hookean, Spring
-    from .system import System
+    from ..common.errors import InputError, MicromacroError, SimulationError
+    from .general.dumbbells import DumbbellEnsemble
+    from .general.ensemble import Ensemble
+    from .general.sde import Sde, linear_sde
+    from .general.state_functions import StateFunction
+    from .integration.acceleration import Acceleration
+    from .integration.integrator import Integrator
+    from .integration.system import System
+    from .molecules.springs import CustomSpring, Fene, FeneP, Hookean, Spring
+    from .molecules.standalone import Dumbbells
 
 __all__ = [
     "Acceleration",
@@ -26,6 +27,7 @@ __all__ = [
     "Hookean",
     "InputError",
     "Integrator",
+    "MicromacroError",
     "Sde",
     "SimulationError",
     "Spring",
@@ -33,17 +35,23 @@ __all__ = [
     "System",
     "linear_sde",
 ]
-_MODULES = (
-    "errors acceleration system integrator springs dumbbells sde moments_custom sde_ensemble sde_dumbbells"
+
+# A command that simulates nothing does not wait for Numba.
+__getattr__ = on_first_use(
+    __name__,
+    {
+        "..common.errors": "InputError MicromacroError SimulationError",
+        ".general.dumbbells": "DumbbellEnsemble",
+        ".general.ensemble": "Ensemble",
+        ".general.sde": "Sde linear_sde",
+        ".general.state_functions": "StateFunction",
+        ".integration.acceleration": "Acceleration",
+        ".integration.integrator": "Integrator",
+        ".integration.system": "System",
+        ".molecules.springs": "CustomSpring Fene FeneP Hookean Spring",
+        ".molecules.standalone": "Dumbbells",
+    },
 )
-
-
-def __getattr__(name: str) -> Any:
-    # Names load on first use, so that a command that simulates nothing does not wait for Numba.
-    for module in _MODULES.split() if name in __all__ else ():
-        if value := getattr(import_module(f".{module}", __name__), name, None):
-            return value
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import checks
+from ..common import checks
+from ..common.state import Array
 from .kernels.philox import fill, make_bits
-from .system import Array
 
 
 @dataclass(frozen=True)

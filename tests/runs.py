@@ -2,8 +2,8 @@
 
 import json
 
-from micromacro.cases.history import History
-from micromacro.cases.load import load_case
+from micromacro.cases.input.load import load_case
+from micromacro.cases.output.history import History
 
 SHEAR = """
 parameters = { rate = 2 }

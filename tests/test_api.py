@@ -8,6 +8,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 FORBIDDEN = {
+    "common": {"micro", "macro", "coupling", "cases", "dolfinx", "mpi4py", "petsc4py"},
     "micro": {"macro", "coupling", "cases", "dolfinx", "mpi4py", "petsc4py"},
     "macro": {"micro", "coupling", "cases"},
     "coupling": {"cases"},
@@ -15,7 +16,7 @@ FORBIDDEN = {
 }
 
 
-@pytest.mark.parametrize("package", FORBIDDEN)
+@pytest.mark.parametrize("package", ["micro", "macro", "coupling", "cases"])
 def test_every_public_name_exists_and_is_in_the_reference(package):
     module, reference = importlib.import_module(f"micromacro.{package}"), (ROOT / "docs/api.md").read_text()
     for name in module.__all__:

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ...micro.errors import InputError
-from ..text import hint
+from ...common.errors import InputError
+from ..input.text import hint
 
 
 @dataclass(frozen=True)

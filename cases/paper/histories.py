@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ...micro.acceleration import Acceleration
-from ...micro.integrator import Integrator
-from ...micro.system import Array, System
+from ...common.state import Array
+from ...micro.integration.acceleration import Acceleration
+from ...micro.integration.integrator import Integrator
+from ...micro.integration.system import System
 from .model import STEP
 from .result import Result, new_figure
 

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ...micro.acceleration import Acceleration
-from ...micro.sde import linear_sde
-from ...micro.sde_ensemble import Ensemble
-from ...micro.system import Array, Read, State, System
+from ...common.state import Array, Read, State
+from ...micro.general.ensemble import Ensemble
+from ...micro.general.sde import linear_sde
+from ...micro.integration.acceleration import Acceleration
+from ...micro.integration.system import System
 from .histories import Histories, compare, paper_acceleration, record
 from .model import batches
 from .result import Result

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from ...micro.extrapolation import extrapolate
+from ...micro.integration.extrapolation import extrapolate
 from .model import STEP, even_moments, match, mean_error, order, oscillating, snapshots, stress
 from .result import Result, new_figure
 

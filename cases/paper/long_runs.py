@@ -4,10 +4,11 @@ from functools import cache
 
 import numpy as np
 
-from ...micro.acceleration import Acceleration
-from ...micro.sde_dumbbells import DumbbellEnsemble
-from ...micro.springs import Fene
-from ...micro.system import Array, System
+from ...common.state import Array
+from ...micro.general.dumbbells import DumbbellEnsemble
+from ...micro.integration.acceleration import Acceleration
+from ...micro.integration.system import System
+from ...micro.molecules.springs import Fene
 from .histories import Histories, compare, paper_acceleration, record
 from .model import EXTENSIBILITY, batches, oscillating, plain_dumbbells
 from .result import Result

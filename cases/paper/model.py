@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ...micro.dumbbells import Dumbbells
-from ...micro.integrator import Integrator
-from ...micro.matching_lagrange import match_lagrange
-from ...micro.moments import EvenMoments
-from ...micro.sde_sample import Sample, Share
-from ...micro.springs import Fene
-from ...micro.system import Array
+from ...common.state import Array
+from ...micro.general.matching.lagrange import match_lagrange
+from ...micro.general.moments import EvenMoments
+from ...micro.general.sample import Sample, Share
+from ...micro.integration.integrator import Integrator
+from ...micro.molecules.springs import Fene
+from ...micro.molecules.standalone import Dumbbells
 
 STEP = 2e-4
 EXTENSIBILITY = 49.0

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..system import Array
+from ...common.state import Array
 from .jit import compiled, driver, total, vectorised
 from .laws import Law, apply_law
 from .philox import make_bits

@@ -12,7 +12,7 @@ import numba
 import numpy as np
 from numba import carray, types
 
-from ..system import Array
+from ...common.state import Array
 from .jit import call_address, compiled, stamped, vectorised
 
 _POINTER = types.CPointer(types.float64)

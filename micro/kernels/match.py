@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..system import Array
+from ...common.state import Array
 from .common import Scratch, Setup, assign, copy, finish
 from .jit import Kernel, compiled, driver, total, vectorised
 from .moments import NO_CAP, restrict

@@ -5,7 +5,7 @@ U has the shape `(L, n)`. All functions here work on the scratch dumbbells.
 
 from typing import Any
 
-from ..system import Array
+from ...common.state import Array
 from .common import Scratch, Setup, copy, fetch, spring
 from .jit import Kernel, compiled, driver, total, vectorised
 from .tensors import (

@@ -7,7 +7,7 @@ reaches 6.7 standard deviations. Its logarithm and sine are series, as libm woul
 
 import numpy as np
 
-from ..system import Array
+from ...common.state import Array
 from .jit import as_bits, as_float, compiled, inlined, lanewise
 
 U = np.uint64

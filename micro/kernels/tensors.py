@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..system import Array
+from ...common.state import Array
 from .jit import compiled, inlined
 
 Layout: TypeAlias = tuple[int, ...]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..system import Array
+from ...common.state import Array
 from .common import copy
 from .jit import compiled, vectorised
 

@@ -9,8 +9,8 @@ import pytest
 from launch import BIN, mpirun
 
 from micromacro.cases import load_case, read_history
-from micromacro.cases.catalogue import bundled_cases
 from micromacro.cases.cli import main
+from micromacro.cases.input.catalogue import bundled_cases
 
 SHORT = ["--set", "time.end=0.2", "--set", "ensemble.size=100", "--set", "output.plots=false"]
 CHANNEL = """

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 import micromacro.cases.bundled
 from micromacro.macro import box_mesh
-from micromacro.macro.domain import facet_vertices
+from micromacro.macro.mesh.domain import facet_vertices
 
 
 @pytest.fixture(scope="session")

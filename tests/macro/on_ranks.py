@@ -9,8 +9,8 @@ import numpy as np
 from dolfinx import fem
 
 from micromacro import macro
+from micromacro.common.archive import Archive, write_archive
 from micromacro.macro import NavierStokes, Open, Symmetry, Velocity, Wall
-from micromacro.micro.archive import Archive, write_archive
 
 comm = MPI.COMM_WORLD
 STEPS = [0.2, 0.2, 0.21, 0.2, 0.03]

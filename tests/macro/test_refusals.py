@@ -17,7 +17,7 @@ from micromacro.macro import (
     box_mesh,
 )
 from micromacro.macro.compatibility import check_build
-from micromacro.macro.linear import choose_solver
+from micromacro.macro.linalg.linear import choose_solver
 
 GOOD = {"left": Velocity([1, 0]), "right": Open(), "bottom": Wall(), "top": Wall()}
 

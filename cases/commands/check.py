@@ -1,0 +1,52 @@
+"""What `micromacro check` finds out about a case, without running it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from ..input.schema.case import Case
+from ..running.run import flow_module
+from ..simulations.memory import available_memory, estimate_memory, format_bytes, require_memory
+from .inputs import describe_gradient, describe_mesh
+
+
+def check_case(case: Case, comm: Any = None) -> Iterator[str]:
+    """Lines of a report, then an InputError if a run would be refused. Collective.
+
+    The boundaries come before their conditions are checked, since that is how one learns their names.
+    """
+    yield f"Case        {case.name}" + (f": {case.description}" if case.description else "")
+    yield f"Model       {_model(case)}"
+    stepping = case.acceleration.method if case.polymer or case.sde else "none"
+    steps = f"steps of {case.time.step:g}" if case.time.step else "automatic steps"
+    yield f"Time        to {case.time.end:g} in {steps}, acceleration: {stepping}"
+    nodes, dimension = 0, None
+    if case.mesh:
+        domain = flow_module().build_domain(case, comm)
+        nodes, dimension = domain.nodes, domain.mesh.geometry.dim
+        yield from describe_mesh(case, domain)
+    elif case.flow:
+        yield from describe_gradient(case)
+    ranks = 1 if comm is None else comm.size
+    needed, room = estimate_memory(case, nodes, ranks, dimension), available_memory()
+    yield f"Memory      about {format_bytes(needed)} on {ranks} rank(s); this machine: {format_bytes(room)}"
+    require_memory(case, nodes, comm, dimension)
+    if case.mesh:
+        case.check_dimension(domain.mesh.geometry.dim)
+        # Without its ensembles, the simulation makes every check of conditions, probes and lines.
+        flow_module().Flow(case.model_copy(update={"polymer": None}), domain)
+    if (case.output.average_from or 0) >= case.time.end:
+        yield "Note        output.average_from is not before time.end, so nothing is averaged"
+    if case.initial.state and not case.initial.state.is_dir():
+        yield f"Note        initial.state, {case.initial.state}, must hold a finished run by then"
+    yield "The case is valid."
+
+
+def _model(case: Case) -> str:
+    ensemble = f"{case.ensemble.size:,} " + (
+        "at each node" if case.mesh else f"× {case.ensemble.replicas} replica(s)"
+    )
+    if case.sde:
+        return f"an SDE in {', '.join(case.sde.variables)}; realizations: {ensemble}"
+    if case.polymer:
+        return f"{case.polymer.dimension}-D {case.polymer.spring} dumbbells, {ensemble}"
+    return "a Newtonian fluid"

@@ -1,0 +1,161 @@
+"""One run for each value of a key, gathered into a table and a plot."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...common.archive import replace_file
+from ...common.errors import InputError
+from ...common.ranks import on_root
+from ..input.load import load_case, parse_value
+from ..input.schema.case import Case
+from ..input.schema.initial import Initial
+from ..input.text import hint
+from ..output.history import HISTORY, csv_text, read_history
+from .material_functions import MATERIAL_FUNCTIONS, is_averaged, measure
+
+TABLE, PLOT = "sweep.csv", "sweep.png"
+MAX_RUNS = 1000
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The key, its values as typed, and the validated case for each."""
+
+    key: str
+    values: list[str]
+    cases: list[Case]
+
+    @property
+    def folders(self) -> list[str]:
+        """The folder of each run. It depends on the value alone, so that a resumed sweep may add values."""
+        names = (f"{self.key.rpartition('.')[2]}={value}" for value in self.values)
+        return [re.sub(r"[^\w=.,+-]", lambda match: f"%{ord(match[0]):02X}", name) for name in names]
+
+
+def plan_sweep(case: str | Path, key: str, values: Sequence[str], overrides: Sequence[str] = ()) -> Sweep:
+    """Validate the case for every value, so that the last one cannot fail for bad input hours later."""
+    if "=" in key:
+        raise InputError(f"Give the key and then its values, as in: {key.replace('=', ' ', 1)}")
+    # Commas separate values too, except in a TOML list or a formula.
+    values = [part for v in values for part in ([v] if re.search(r"[\[({\"']", v) else v.split(",")) if part]
+    if not 0 < len(values) <= MAX_RUNS:
+        raise InputError(f"A sweep takes 1 to {MAX_RUNS} values, not {len(values)}.")
+    if repeated := [value for value in values if values.count(value) > 1]:
+        raise InputError(f"The value {repeated[0]} is given twice. Write decimals with a point, as in 0.5.")
+    full = key if "." in key else f"parameters.{key}"
+    cases = [load_case(case, [*overrides, f"{full}={value}"]) for value in values]
+    return Sweep(full.removeprefix("parameters."), values, cases)
+
+
+def run_sweep(
+    sweep: Sweep,
+    out: Path,
+    *,
+    columns: Sequence[str] = (),
+    chain: bool = False,
+    resume: bool = False,
+    overwrite: bool = False,
+    comm: Any = None,
+) -> list[dict[str, Any]]:
+    """Run the cases in turn, each on all ranks. The table and the plot grow with each finished run."""
+    from ..running.run import run_case
+
+    def say(text: str) -> None:
+        if comm is None or comm.rank == 0:
+            print(text, flush=True)
+
+    folders = [out / name for name in sweep.folders]
+    earlier = [out / TABLE, *(folder / HISTORY for folder in folders)]
+    if not (resume or overwrite) and on_root(comm, lambda: any(map(os.path.exists, earlier))):
+        raise InputError(f"{out} holds a sweep. Pass --resume or --overwrite, or choose another --out.")
+    rows: list[dict[str, Any]] = []
+
+    def record(case: Case, value: str, folder: Path) -> dict[str, Any]:
+        row = {sweep.key: parse_value(value)} | measure(case, read_history(folder))
+        _write_table(out / TABLE, [*rows, row])
+        _draw(out / PLOT, sweep, [*rows, row], _drawn(row, columns))
+        return row
+
+    for index, (case, value, folder) in enumerate(zip(sweep.cases, sweep.values, folders, strict=True)):
+        say(f"Run {index + 1} of {len(folders)}: {sweep.key} = {value}")
+        if chain and index:
+            case = case.model_copy(update={"initial": Initial(state=folders[index - 1].resolve())})
+        summary = run_case(case, folder, resume=resume, overwrite=overwrite, comm=comm)
+        if summary["status"] != "completed":
+            say("The sweep has stopped. Continue it with --resume.")
+            return rows
+        rows.append(on_root(comm, partial(record, case, value, folder)))
+    say(_as_text(sweep, rows, _drawn(rows[-1], columns)))
+    say(f"Wrote {out / TABLE} and {out / PLOT}.")
+    return rows
+
+
+def _drawn(row: dict[str, Any], wanted: Sequence[str]) -> list[str]:
+    """The columns asked for, or else the material functions, or else the drag, or else the first few."""
+    names = [name for name in list(row)[1:] if name.removesuffix("_error") not in row.keys() - {name}]
+    for name in wanted:
+        if name not in names:
+            raise InputError(
+                f"--plot: no column is called {name!r}. {hint(name, names)} Go on with --resume."
+            )
+    material = [name for name in names if name in MATERIAL_FUNCTIONS]
+    return list(wanted) or material or [name for name in names if name.endswith(".force_x")] or names[:6]
+
+
+def _write_table(path: Path, rows: list[dict[str, Any]]) -> None:
+    names = list({name: None for row in rows for name in row})
+    replace_file(path, csv_text([names, *([row.get(name, "") for name in names] for row in rows)]))
+
+
+def _when(sweep: Sweep) -> str:
+    spans = {
+        f"averaged from t = {case.output.average_from:g} to {case.time.end:g}"
+        if is_averaged(case)
+        else f"at t = {case.time.end:g}"
+        for case in sweep.cases
+    }
+    if len(spans) == 1:
+        return spans.pop()
+    return f"{'averaged over' if all(map(is_averaged, sweep.cases)) else 'from'} the end of each run"
+
+
+def _as_text(sweep: Sweep, rows: list[dict[str, Any]], names: list[str]) -> str:
+    def cell(row: dict[str, Any], name: str) -> str:
+        error = f" ± {row[f'{name}_error']:.2g}" if f"{name}_error" in row else ""
+        return f"{row[name]:.6g}{error}" if name in row else ""
+
+    table = [[sweep.key, *names]]
+    table += [
+        [value, *(cell(row, name) for name in names)] for value, row in zip(sweep.values, rows, strict=True)
+    ]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines = ["   ".join(map(str.ljust, line, widths)).rstrip() for line in table]
+    return "\n".join([f"\nValues {_when(sweep)}:", *lines])
+
+
+def _draw(path: Path, sweep: Sweep, rows: list[dict[str, Any]], names: list[str]) -> None:
+    from ..plots.canvas import PLAIN, label, panels, save
+
+    keys = [row[sweep.key] for row in rows]
+    numeric = all(type(key) in (int, float) for key in keys)
+    x = np.array(keys, float) if numeric else np.arange(len(rows))
+    order = np.argsort(x)
+    figure, graphs = panels(len(names))
+    for axes, name in zip(graphs, names, strict=True):
+        y, error = (np.array([row.get(key, np.nan) for row in rows]) for key in (name, f"{name}_error"))
+        axes.errorbar(x[order], y[order], error[order], fmt="o-" if numeric else "o", capsize=3, markersize=4)
+        label(axes, sweep.key, MATERIAL_FUNCTIONS.get(name, name))
+        if not numeric:
+            axes.set_xticks(x, sweep.values[: len(rows)], **PLAIN)
+            axes.margins(x=0.2)
+        elif x.max() >= 20 * x.min() > 0:
+            axes.set(xscale="log", yscale="log" if y.max() >= 10 * y.min() > 0 else "linear")
+    figure.suptitle(f"{sweep.cases[0].name}, {_when(sweep)}", **PLAIN)
+    save(figure, path)

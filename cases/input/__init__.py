@@ -1,0 +1,1 @@
+"""From case files, formulas and tables to a validated case."""

@@ -1,0 +1,67 @@
+"""The bundled cases: find them, list them and copy them."""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from ...common.errors import InputError
+from .text import hint
+
+FOLDER = Path(__file__).resolve().parents[1] / "bundled"
+
+
+def bundled_cases() -> dict[str, Path]:
+    """The file of each bundled case, by name."""
+    return {path.stem: path for path in sorted(FOLDER.glob("*.toml"))}
+
+
+def find_case(name: str | Path) -> Path:
+    """The file `name`, or else the bundled case of that name."""
+    path, bundled = Path(name), bundled_cases()
+    try:
+        if path.exists() and not path.is_dir():
+            return path
+        if str(name).lower() in bundled:
+            return bundled[str(name).lower()]
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Name the case file, such as {path / 'case.toml'}.")
+        nearby = [str(file) for file in path.parent.glob("*.toml")]
+    except OSError as error:
+        raise InputError(f"Cannot read the case file {path}: {error.strerror}.") from None
+    raise InputError(f"{name} is neither a file nor a bundled case. {hint(str(name), [*nearby, *bundled])}")
+
+
+def describe_cases() -> list[tuple[str, str, str]]:
+    """The name, kind and description of each bundled case, the standalone ones first."""
+    cases = {name: _read(path) for name, path in bundled_cases().items()}
+    rows = [
+        (name, "flow" if "mesh" in c else "standalone", c.get("description", "")) for name, c in cases.items()
+    ]
+    return sorted(rows, key=lambda row: row[1] == "flow")
+
+
+def copy_case(name: str, folder: Path, overwrite: bool = False) -> list[Path]:
+    """Write an editable copy of a bundled case into `folder`, with its geometry or table."""
+    bundled = bundled_cases()
+    if name.lower() not in bundled:
+        raise InputError(f"There is no bundled case {name!r}. {hint(name, bundled)}")
+    source = bundled[name.lower()]
+    case = _read(source)
+    names = [source.name, case.get("mesh", {}).get("file"), case.get("flow", {}).get("table")]
+    contents = {folder / file: (FOLDER / file).read_bytes() for file in names if file}
+    try:
+        for target, content in contents.items():
+            if not overwrite and target.exists() and target.read_bytes() != content:
+                raise InputError(f"{target} exists. Choose another folder with --out, or pass --overwrite.")
+        folder.mkdir(parents=True, exist_ok=True)
+        for target, content in contents.items():
+            target.write_bytes(content)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write into {folder}: {error.strerror}. Choose another with --out."
+        ) from None
+    return list(contents)
+
+
+def _read(path: Path) -> dict[str, Any]:
+    return tomllib.loads(path.read_text(encoding="utf-8"))

@@ -1,0 +1,31 @@
+"""The [acceleration] section."""
+
+from typing import TYPE_CHECKING, Annotated
+
+from pydantic import Field
+
+from .values import AUTO, Basis, Count, Matching, Method, Number, Positive, Section, Slope, choice
+
+if TYPE_CHECKING:
+    from .... import micro
+
+
+class Acceleration(Section):
+    method: Annotated[Method, choice(Method)] = "projective"
+    max_step: Annotated[Positive | None, AUTO] = None
+    burst: Annotated[Count | None, AUTO] = None
+    order: Annotated[Count | None, AUTO] = None
+    moments: Annotated[Count | None, AUTO] = None
+    slope: Annotated[Slope, choice(Slope)] = "generator"
+    tolerance: Annotated[Number, Field(ge=0, lt=1)] = 0.01
+    chord: Count = 1
+    shrink: Annotated[Number, Field(gt=0, lt=1)] = 0.2
+    grow: Annotated[Number, Field(ge=1)] = 1.2
+    matching: Annotated[Matching, choice(Matching)] = "bounded"
+    basis: Annotated[Basis, choice(Basis)] = "even"
+
+    def build(self) -> "micro.Acceleration":
+        """The settings of the integrator."""
+        from .... import micro
+
+        return micro.Acceleration(**self.model_dump(exclude={"matching", "basis"}))

@@ -1,0 +1,32 @@
+"""The [boundary.NAME] sections."""
+
+from typing import Annotated, Self
+
+from pydantic import model_validator
+
+from ..formula import Formula
+from .values import BoundaryType, Inflow, Section, SpaceTime, Vector, choice
+
+
+class Boundary(Section):
+    type: Annotated[BoundaryType, choice(BoundaryType)] = "velocity"
+    where: SpaceTime | None = None
+    velocity: Vector | None = None
+    pressure: SpaceTime | None = None
+    polymer: Annotated[Inflow, choice(Inflow)] = "developed"
+
+    @model_validator(mode="after")
+    def _one_condition(self) -> Self:
+        if self.pressure is not None and self.type != "open":
+            raise ValueError('only an open boundary takes a pressure. Set type = "open", or remove it.')
+        if self.type == "velocity" and self.velocity is None:
+            raise ValueError('needs a condition: velocity = [...], or type = "wall", "symmetry" or "open".')
+        if self.type != "velocity" and self.velocity is not None:
+            raise ValueError(
+                f'has both a velocity and type = "{self.type}". A moving wall is a velocity alone.'
+            )
+        if self.type in ("wall", "symmetry") and self.polymer != "developed":
+            raise ValueError(f"nothing flows in through a {self.type} boundary. Remove the key polymer.")
+        if self.type == "open" and self.pressure is None:
+            self.__dict__["pressure"] = Formula(0)
+        return self

@@ -1,0 +1,209 @@
+"""A whole case: its sections, the defaults that depend on other keys, and the rules between them."""
+
+import math
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from ....common.errors import InputError
+from ....common.state import Array
+from ..formula import matrix_function
+from ..table import read_gradient
+from .acceleration import Acceleration
+from .boundary import Boundary
+from .fluid import Fluid, Solver
+from .initial import Initial
+from .mesh import Mesh
+from .output import Output
+from .polymer import Ensemble, Polymer
+from .standalone import Flow, Sde
+from .time import Time
+from .values import Identifier, Integer, Name, Number, Section
+
+FORMAT_VERSION = 1
+MAX_ROWS = 10**7
+FLOW_OUTPUTS = ("field_interval", "forces", "flow_rates", "wall_shear", "stream_function", "probes", "lines")
+
+
+class Case(Section):
+    """A validated case with every default filled in. Make one with `load_case` or `case_from_dict`."""
+
+    format_version: Integer = FORMAT_VERSION
+    name: Annotated[Name, Field(max_length=200)] = "case"
+    description: str = ""
+    parameters: dict[Identifier, Number] = Field(default_factory=dict)
+    mesh: Mesh | None = None
+    fluid: Fluid | None = None
+    flow: Flow | None = None
+    sde: Sde | None = None
+    polymer: Polymer | None = None
+    ensemble: Ensemble = Field(default_factory=Ensemble)
+    time: Time
+    acceleration: Acceleration = Field(default_factory=Acceleration)
+    boundary: dict[Name, Boundary] = Field(default_factory=dict)
+    solver: Solver = Field(default_factory=Solver)
+    initial: Initial = Field(default_factory=Initial)
+    output: Output = Field(default_factory=Output)
+
+    @property
+    def kind(self) -> Literal["flow", "standalone", "sde"]:
+        """A flow on a mesh, dumbbells in a given velocity gradient, or the user's own SDE."""
+        return "flow" if self.mesh else "sde" if self.sde else "standalone"
+
+    @property
+    def general(self) -> bool:
+        """Whether the case needs the general ensemble in place of the compiled one."""
+        return bool(self.sde) or (self.acceleration.matching, self.acceleration.basis) != ("bounded", "even")
+
+    def gradient(self) -> Array | Callable[[float], Array]:
+        """κ of a standalone case: a `(d, d)` array if it is steady, or else a function of the time."""
+        if not (self.flow and self.polymer):
+            raise InputError("Only a case with a [flow] section has a given velocity gradient.")
+        if not self.flow.table:
+            return matrix_function(self.flow.gradient or ())
+        table = read_gradient(self.flow.table, self.polymer.dimension, self.flow.decimal)
+        first, last = table.times[[0, -1]]
+        if first > 0 or last < self.time.end * (1 - 1e-9):
+            raise InputError(
+                f"The table {self.flow.table} covers t = {first:g} to {last:g}, and the run needs 0 to "
+                f"{self.time.end:g}. Start its times at 0, and add rows or lower time.end."
+            )
+        return table
+
+    def check_dimension(self, dimension: int) -> None:
+        """Refuse the vectors and points that do not suit a mesh of this dimension."""
+        vectors: dict[str, Any] = {"fluid.body_force": self.fluid and self.fluid.body_force}
+        vectors |= {f"boundary.{name}.velocity": b.velocity for name, b in self.boundary.items()}
+        vectors |= {f"output.probes.{name}": point for name, point in self.output.probes.items()}
+        for name, line in self.output.lines.items():
+            vectors |= {f"output.lines.{name}.start": line.start, f"output.lines.{name}.end": line.end}
+        for key, vector in vectors.items():
+            _refuse(vector and len(vector) != dimension, f"{key} needs {dimension} components on this mesh.")
+        _refuse(
+            self.polymer and self.polymer.dimension < dimension,
+            f"Dumbbells in a {dimension}-D flow need polymer.dimension = 3.",
+        )
+        _refuse(
+            self.output.stream_function and dimension == 3,
+            "A 3-D flow has no stream function. Remove output.stream_function.",
+        )
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        _refuse(
+            sum(section is not None for section in (self.mesh, self.flow, self.sde)) != 1,
+            "A case needs exactly one of [mesh] (a flow), [flow] (a given velocity gradient) and [sde].",
+        )
+        _refuse(
+            not self.name.strip(". ") or {"/", "\\"} & set(self.name),
+            "name is used for a folder, so it cannot be a path. Choose the folder with --out.",
+        )
+        for name in self.sde.variables if self.sde else "xyz":
+            _refuse(name in self.parameters, f"parameters.{name} has the name of a variable. Rename it.")
+        self._fill_defaults()
+        if self.mesh:
+            self._check_flow(self.mesh)
+        else:
+            self._check_standalone()
+        self._check_stepping()
+        return self
+
+    def _default(self, section: str, key: str, value: object) -> None:
+        current = getattr(self, section)
+        if key not in current.model_fields_set:
+            self.__dict__[section] = current.model_copy(update={key: value})
+
+    def _fill_defaults(self) -> None:
+        if self.sde:
+            self._default("acceleration", "matching", "lagrange")
+            self._default("acceleration", "basis", "centralised")
+        if self.general:
+            self._default("time", "scheme", "euler-maruyama")
+            self._default("ensemble", "variance_reduction", False)
+        if not self.mesh and (self.acceleration.method != "none" or self.ensemble.variance_reduction):
+            self._default("ensemble", "replicas", 4)
+        # Some 20 to 50 rows at round times; each row ends a macro step, so more would cost gain.
+        rough = max(self.time.end / 50, self.time.step)
+        rounded = (float(f"{digit}e{math.floor(math.log10(rough))}") for digit in (1, 2, 5, 10))
+        self._default("output", "interval", min(self.time.end, next(r for r in rounded if r >= rough)))
+
+    def _check_flow(self, mesh: Mesh) -> None:
+        _refuse(not self.fluid, "A flow needs a [fluid] section, with solvent_viscosity at least.")
+        _refuse(
+            self.general,
+            "acceleration.matching and acceleration.basis can be changed only in standalone cases: the "
+            "others do not keep an ensemble smooth from node to node. Remove them.",
+        )
+        _refuse(
+            self.ensemble.replicas > 1,
+            "ensemble.replicas is for standalone cases. For error bars in a flow, set output.average_from, "
+            "or sweep ensemble.seed.",
+        )
+        if self.polymer:
+            _refuse(
+                self.polymer.dimension < (3 if mesh.axisymmetric else 2),
+                "The dumbbells have fewer directions than the flow stretches. Set polymer.dimension = 3.",
+            )
+        if mesh.box:
+            self.check_dimension(len(mesh.box[0]))
+
+    def _check_standalone(self) -> None:
+        unused = {"[fluid]": self.fluid, "[boundary]": self.boundary, "[solver]": self.solver != Solver()}
+        unused |= {f"output.{key}": getattr(self.output, key) for key in FLOW_OUTPUTS}
+        for name, given in unused.items():
+            _refuse(given, f"{name} belongs to a flow on a [mesh]. Remove it from this standalone case.")
+        if self.sde:
+            _refuse(self.polymer, "[sde] gives the whole model. Remove [polymer].")
+            _refuse(
+                self.time.scheme != "euler-maruyama", "An [sde] case sets sde.scheme. Remove time.scheme."
+            )
+        elif not self.polymer:
+            raise InputError('A standalone case needs a [polymer] section, as in spring = "hookean".')
+        else:
+            self._check_gradient(self.polymer.dimension)
+        if self.general:
+            subject = "[sde]" if self.sde else "This acceleration.matching or basis"
+            for key, value, wanted in [
+                ("time.scheme", self.time.scheme, "euler-maruyama"),
+                ("ensemble.variance_reduction", str(self.ensemble.variance_reduction).lower(), "false"),
+                ("ensemble.precision", self.ensemble.precision, "float64"),
+            ]:
+                _refuse(
+                    value != wanted,
+                    f"{subject} runs on the general ensemble, which has no {key} = {value}. Remove that key.",
+                )
+
+    def _check_gradient(self, dimension: int) -> None:
+        if self.flow is None or self.flow.gradient is None:
+            return
+        lengths = [len(row) for row in self.flow.gradient]
+        if lengths != [dimension] * dimension:
+            square = 1 <= len(lengths) <= 3 and set(lengths) == {len(lengths)}
+            other = f" Or set polymer.dimension = {len(lengths)}." if square else ""
+            raise InputError(
+                f"flow.gradient has rows of lengths {lengths[:5]}, and polymer.dimension = {dimension} needs "
+                f"a {dimension} × {dimension} matrix. Fill it out with zeros.{other}"
+            )
+
+    def _check_stepping(self) -> None:
+        time, output, largest = self.time, self.output, self.acceleration.max_step
+        _refuse(
+            self.polymer and time.scheme == "euler-maruyama" and time.step >= self.polymer.relaxation_time,
+            f"time.step = {time.step:g} is too large for Euler–Maruyama, whose accept-reject bound leaves no "
+            'room unless the step is well below polymer.relaxation_time. Lower it, or use "semi-implicit".',
+        )
+        _refuse(
+            self.acceleration.method != "none" and largest and largest < time.step,
+            f"acceleration.max_step = {largest} is below time.step = {time.step:g}. Raise it, or remove it.",
+        )
+        for key in ("interval", "field_interval", "checkpoint_interval"):
+            _refuse(
+                time.end > MAX_ROWS * (getattr(output, key) or time.end),
+                f"output.{key} asks for more than the limit of {MAX_ROWS:,} outputs. Raise it.",
+            )
+
+
+def _refuse(condition: object, message: str) -> None:
+    if condition:
+        raise InputError(message)

@@ -1,0 +1,54 @@
+"""The [mesh] section."""
+
+import math
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from .values import (
+    Boolean,
+    Count,
+    File,
+    Name,
+    Number,
+    Point,
+    Positive,
+    Section,
+)
+
+
+class Mesh(Section):
+    file: File | None = None
+    boundary_file: File | None = None
+    box: tuple[Point, Point] | None = None
+    cells: tuple[Count, ...] | None = None
+    axisymmetric: Boolean = False
+    scale: Positive = 1.0
+    parameters: dict[Name, Number] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.file is None) == (self.box is None):
+            raise ValueError("needs either file, or box and cells.")
+        if self.parameters and (self.file is None or self.file.suffix.lower() != ".geo"):
+            raise ValueError("only a .geo file takes parameters. Remove them.")
+        if self.boundary_file and (self.file is None or self.file.suffix.lower() not in (".xdmf", ".xmf")):
+            raise ValueError("boundary_file goes with an .xdmf file. Other meshes hold their own tags.")
+        if self.box is None:
+            if self.cells is not None:
+                raise ValueError("cells goes with box. The file sets its own cells, so remove it.")
+            return self
+        low, high = self.box
+        if not len(low) == len(high) == len(self.cells or ()):
+            raise ValueError(
+                "needs a count for each direction, as in box = [[0, 0], [2, 1]], cells = [8, 4]."
+            )
+        if any(a >= b for a, b in zip(low, high, strict=True)):
+            raise ValueError("each coordinate of the box's first corner must be below that of its second.")
+        if math.prod(self.cells or ()) > 10**9:
+            raise ValueError("cells asks for more than the limit of 1e9 cells.")
+        if self.scale != 1:
+            raise ValueError("scale applies to a file. Give the box in the units of the case.")
+        if self.axisymmetric and (len(low) == 3 or low[1] < 0):
+            raise ValueError("an axisymmetric box has two coordinates, and its radius y is not negative.")
+        return self

@@ -1,0 +1,67 @@
+"""The [flow] and [sde] sections, of the cases that have no mesh."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from ..formula import Formula
+from .values import (
+    AUTO,
+    Calculus,
+    DecimalMark,
+    File,
+    Identifier,
+    Name,
+    NonNegative,
+    Number,
+    OfState,
+    OfTime,
+    SdeScheme,
+    Section,
+    choice,
+)
+
+
+class Flow(Section):
+    gradient: tuple[tuple[OfTime, ...], ...] | None = None
+    table: File | None = None
+    decimal: Annotated[Annotated[DecimalMark, choice(DecimalMark)] | None, AUTO] = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.gradient is None) == (self.table is None):
+            raise ValueError("needs either gradient, a matrix, or table, a CSV file.")
+        return self
+
+
+class Sde(Section):
+    variables: Annotated[tuple[Identifier, ...], Field(min_length=1, max_length=100)] = ("x",)
+    drift: tuple[OfState, ...]
+    diffusion: tuple[Annotated[tuple[OfState, ...], Field(min_length=1)], ...]
+    calculus: Annotated[Calculus, choice(Calculus)] = "ito"
+    scheme: Annotated[SdeScheme, choice(SdeScheme)] = "euler-maruyama"
+    initial: tuple[Number, ...] = ()
+    initial_deviation: tuple[NonNegative, ...] = ()
+    state_functions: Annotated[tuple[OfState, ...], Field(min_length=1, max_length=100)] | None = None
+    observables: dict[Name, OfState] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _shapes(self) -> Self:
+        count = len(self.variables)
+        if len(set(self.variables)) < count:
+            raise ValueError("variables names the same one twice.")
+        for key in ("initial", "initial_deviation"):
+            self.__dict__[key] = getattr(self, key) or (0.0,) * count
+        for key in ("drift", "diffusion", "initial", "initial_deviation"):
+            if len(getattr(self, key)) != count:
+                raise ValueError(
+                    f"{key} has {len(getattr(self, key))} entries, and needs one for each of the "
+                    f"variables: {', '.join(self.variables)}."
+                )
+        if len({len(row) for row in self.diffusion}) > 1:
+            raise ValueError("the rows of diffusion differ in length. Each needs one entry for each noise.")
+        if "t" in self.observables:
+            raise ValueError("an observable cannot be called t, which is the column of the time.")
+        if not self.observables:
+            self.__dict__["observables"] = {v: Formula(v, (*self.variables, "t")) for v in self.variables}
+        return self

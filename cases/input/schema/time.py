@@ -1,0 +1,22 @@
+"""The [time] section."""
+
+from typing import Annotated, Self
+
+from pydantic import model_validator
+
+from .values import Positive, Scheme, Section, choice
+
+
+class Time(Section):
+    end: Positive
+    step: Positive
+    scheme: Annotated[Scheme, choice(Scheme)] = "semi-implicit"
+    wall_limit: Positive | None = None
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        if self.step > self.end:
+            raise ValueError(f"step = {self.step:g} is longer than the run, end = {self.end:g}.")
+        if self.end / self.step > 1e10:
+            raise ValueError(f"end / step = {self.end / self.step:.3g} is above the limit of 1e10 steps.")
+        return self

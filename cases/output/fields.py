@@ -1,0 +1,47 @@
+"""DOLFINx functions as values on quadratic VTK cells."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from ...common.ranks import on_root, together
+from ...common.state import Array
+from .vtk import CELL_TYPES, SNAPSHOTS, snapshot_name, write_piece, write_snapshot
+
+
+class FieldWriter:
+    """Each rank writes the cells that it owns. Every method is collective."""
+
+    def __init__(self, mesh: Any) -> None:
+        space = fem.functionspace(mesh, ("Lagrange", 2))
+        self._comm, self._scalar = mesh.comm, fem.Function(space)
+        self._kind = CELL_TYPES[mesh.topology.cell_name()]
+        self._points = space.tabulate_dof_coordinates()
+        self._dofs = space.dofmap.list[: mesh.topology.index_map(mesh.topology.dim).size_local]
+        gaps = self._kind.points[:, None] - space.element.interpolation_points
+        self._cells = self._dofs[:, np.abs(gaps).sum(axis=2).argmin(axis=1)]
+        self._ranks = np.flatnonzero(mesh.comm.allgather(len(self._cells))).tolist()
+
+    def values(self, function: Any) -> Array:
+        """A quadratic function, or a scalar one, at this rank's nodes: (n,), (n, 3) or (n, 3, 3)."""
+        shape = function.ufl_shape
+        if function.function_space.ufl_element().degree != 2:
+            self._scalar.interpolate(function)
+            function = self._scalar
+        dofs = function.function_space.dofmap.list[: len(self._dofs)]
+        values = np.zeros((len(self._points), *(3 for _ in shape)))
+        values[(self._dofs, *map(slice, shape))] = function.x.array.reshape(-1, *shape)[dofs]
+        return values
+
+    def write(self, folder: Path, index: int, values: dict[str, Array]) -> None:
+        path = folder / SNAPSHOTS / snapshot_name(index, self._comm.rank)
+
+        def write_own() -> None:
+            path.parent.mkdir(exist_ok=True)
+            if len(self._cells):
+                write_piece(path, self._points, self._cells, self._kind, values)
+
+        together(self._comm, write_own)
+        on_root(self._comm, lambda: write_snapshot(folder, index, self._ranks, values))

@@ -1,0 +1,163 @@
+"""Field files in VTK's XML formats: a .vtu piece for each rank, a .pvtu for each time, and one .pvd."""
+
+import base64
+import xml.etree.ElementTree as ET
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ...common.archive import replace_file
+from ...common.errors import InputError
+from ...common.state import Array
+
+COLLECTION = "fields.pvd"
+SNAPSHOTS = "fields"
+
+
+@dataclass(frozen=True)
+class CellType:
+    """A quadratic VTK cell."""
+
+    number: int
+    nodes: str
+    """Twice the reference coordinates of each node, in VTK's order."""
+    simplices: tuple[tuple[int, ...], ...]
+    """Linear cells that fill it, for plots."""
+
+    @property
+    def points(self) -> Array:
+        return np.array([[int(digit) / 2 for digit in node] for node in self.nodes.split()])
+
+
+# fmt: off
+CELL_TYPES = {
+    "triangle": CellType(22, "00 20 02 10 11 01", ((0, 3, 5), (3, 1, 4), (5, 4, 2), (3, 4, 5))),
+    "quadrilateral": CellType(
+        28, "00 20 22 02 10 21 12 01 11",
+        ((0, 4, 8), (4, 1, 8), (1, 5, 8), (5, 2, 8), (2, 6, 8), (6, 3, 8), (3, 7, 8), (7, 0, 8)),
+    ),
+    "tetrahedron": CellType(
+        24, "000 200 020 002 100 110 010 001 101 011",
+        ((0, 4, 6, 7), (4, 1, 5, 8), (6, 5, 2, 9), (7, 8, 9, 3),
+         (4, 5, 6, 8), (4, 6, 7, 8), (6, 5, 9, 8), (6, 9, 7, 8)),
+    ),
+    "hexahedron": CellType(
+        29, "000 200 220 020 002 202 222 022 100 210 120 010 102 212 122 012 001 201 221 021 "
+        "011 211 101 121 110 112 111",
+        ((0, 1, 2, 6), (0, 2, 3, 6), (0, 3, 7, 6), (0, 7, 4, 6), (0, 4, 5, 6), (0, 5, 1, 6)),
+    ),
+}
+# fmt: on
+_TYPES = {"Float64": "<f8", "Int64": "<i8", "UInt8": "u1"}
+# ParaView reads six components as the symmetric tensor XX, YY, ZZ, XY, YZ, XZ.
+_PACK = [0, 1, 2, 0, 1, 0], [0, 1, 2, 1, 2, 2]
+_UNPACK = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2]])
+
+
+@dataclass(frozen=True)
+class Fields:
+    """The fields at one time. A node that ranks share appears once for each."""
+
+    time: float
+    dimension: int
+    points: Array
+    """(nodes, 3)"""
+    simplices: Array
+    """(cells, dimension + 1): linear triangles or tetrahedra."""
+    values: dict[str, Array]
+    """(nodes,), (nodes, 3) or (nodes, 3, 3)"""
+
+
+def snapshot_name(index: int, rank: int | None = None) -> str:
+    return f"fields-{index:06d}.pvtu" if rank is None else f"fields-{index:06d}-{rank}.vtu"
+
+
+def write_piece(path: Path, points: Array, cells: Array, kind: CellType, values: dict[str, Array]) -> None:
+    """One rank's cells, (cells, nodes of a cell), and values shaped as in `Fields`."""
+    root, grid = _document("UnstructuredGrid")
+    piece = ET.SubElement(grid, "Piece", NumberOfPoints=str(len(points)), NumberOfCells=str(len(cells)))
+    _add_array(ET.SubElement(piece, "Points"), "points", points)
+    topology = ET.SubElement(piece, "Cells")
+    _add_array(topology, "connectivity", cells.ravel(), "Int64")
+    _add_array(topology, "offsets", cells.shape[1] * np.arange(1, len(cells) + 1), "Int64")
+    _add_array(topology, "types", np.full(len(cells), kind.number), "UInt8")
+    data = ET.SubElement(piece, "PointData")
+    for name, array in values.items():
+        _add_array(data, name, array[:, *_PACK] if array.ndim == 3 else array)
+    _write(path, root)
+
+
+def write_snapshot(folder: Path, index: int, ranks: list[int], values: dict[str, Array]) -> None:
+    """Join the pieces of `ranks`. Only the names and shapes of `values` matter."""
+    root, grid = _document("PUnstructuredGrid", GhostLevel="0")
+    ET.SubElement(ET.SubElement(grid, "PPoints"), "PDataArray", type="Float64", NumberOfComponents="3")
+    data = ET.SubElement(grid, "PPointData")
+    for name, array in values.items():
+        components = str((1, 3, 6)[array.ndim - 1])
+        ET.SubElement(data, "PDataArray", type="Float64", Name=name, NumberOfComponents=components)
+    for rank in ranks:
+        ET.SubElement(grid, "Piece", Source=snapshot_name(index, rank))
+    _write(folder / SNAPSHOTS / snapshot_name(index), root)
+
+
+def write_collection(folder: Path, times: list[float]) -> None:
+    root, collection = _document("Collection")
+    for index, time in enumerate(times):
+        ET.SubElement(collection, "DataSet", timestep=repr(time), file=f"{SNAPSHOTS}/{snapshot_name(index)}")
+    _write(folder / COLLECTION, root)
+
+
+def read_fields(folder: str | Path, index: int = -1) -> Fields | None:
+    """A snapshot, by default the latest, of a finished or running case. None if it has no fields."""
+    folder = Path(folder)
+    if not (folder / COLLECTION).exists():
+        return None
+    try:
+        entries = ET.parse(folder / COLLECTION).findall(".//DataSet")
+        if not entries:
+            return None
+        path = folder / entries[index].attrib["file"]
+        pieces = [_read_piece(path.parent / p.attrib["Source"]) for p in ET.parse(path).iter("Piece")]
+        kind = next(kind for kind in CELL_TYPES.values() if kind.number == pieces[0]["types"][0])
+        starts = np.cumsum([0] + [len(piece["points"]) for piece in pieces])
+        cells = np.concatenate([piece["connectivity"] + starts[i] for i, piece in enumerate(pieces)])
+        dimension = kind.points.shape[1]
+        simplices = cells.reshape(-1, len(kind.points))[:, np.array(kind.simplices)].reshape(
+            -1, dimension + 1
+        )
+        names = [name for name in pieces[0] if name not in ("connectivity", "offsets", "types")]
+        values = {name: np.concatenate([piece[name] for piece in pieces]) for name in names}
+        return Fields(
+            float(entries[index].attrib["timestep"]), dimension, values.pop("points"), simplices, values
+        )
+    except (OSError, ET.ParseError, LookupError, ValueError, StopIteration) as error:
+        raise InputError(f"the field files in {folder} cannot be read: {error}") from None
+
+
+def _read_piece(path: Path) -> dict[str, Array]:
+    arrays = {}
+    for element in ET.parse(path).iter("DataArray"):
+        array: Array = np.frombuffer(base64.b64decode(element.text or "")[8:], _TYPES[element.attrib["type"]])
+        components = int(element.attrib["NumberOfComponents"])
+        array = array if components == 1 else array.reshape(-1, components)
+        arrays[element.attrib["Name"]] = array[:, _UNPACK] if components == 6 else array
+    return arrays
+
+
+def _document(kind: str, **attributes: str) -> tuple[ET.Element, ET.Element]:
+    root = ET.Element("VTKFile", type=kind, version="1.0", byte_order="LittleEndian", header_type="UInt64")
+    return root, ET.SubElement(root, kind, attributes)
+
+
+def _add_array(parent: ET.Element, name: str, array: Array, kind: str = "Float64") -> None:
+    raw = array.astype(_TYPES[kind]).tobytes()
+    components = str(1 if array.ndim == 1 else array.shape[1])
+    element = ET.SubElement(parent, "DataArray", type=kind, Name=name, NumberOfComponents=components)
+    element.set("format", "binary")
+    element.text = base64.b64encode(len(raw).to_bytes(8, "little") + raw).decode()
+
+
+def _write(path: Path, root: ET.Element) -> None:
+    ET.indent(root)
+    replace_file(path, '<?xml version="1.0"?>\n' + ET.tostring(root, encoding="unicode") + "\n")

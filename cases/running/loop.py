@@ -1,0 +1,221 @@
+"""The time loop, and everything that it writes."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from ...common.archive import Archive
+from ...common.ranks import on_root
+from ..input.schema.case import Case
+from ..output.averages import FEW_SAMPLES, average_history
+from ..output.history import History, parse_history, require_finite
+from ..output.summary import blank_summary, closing_line, write_summary
+from ..output.vtk import write_collection
+from ..plots.run import plot_run
+from ..simulations.integrator import build_integrator
+from .checkpoint import Checkpoints
+from .failure import describe
+from .folder import clear, release_reserve, rewind, write_case
+from .identity import identify
+from .progress import Progress
+from .schedule import Grid, field_grid
+from .stopping import Stopper
+from .stopwatch import Stopwatch
+
+CHECKPOINT_SECONDS = 600
+"""Wall time between checkpoints, unless the case sets output.checkpoint_interval."""
+_TIMERS = ("phase_seconds", "stepping_seconds")
+
+
+class Run:
+    """A case on its way into `folder`, which the caller has locked.
+
+    Results that are there already, if it is `occupied`, stay untouched until `begin`.
+    """
+
+    def __init__(
+        self, case: Case, folder: Path, comm: Any, watch: Stopwatch, progress: Progress, occupied: bool
+    ) -> None:
+        self.case, self.folder, self.comm, self.progress = case, folder, comm, progress
+        self.checkpoints = Checkpoints(folder, comm)
+        self.summary = blank_summary(case, 1 if comm is None else comm.size)
+        self._watch, self._occupied = watch, occupied
+        self._simulation: Any = None
+        self._integrator: Any = None
+        self._identity: dict[str, Any] = {}
+        self._history: History | None = None  # on rank 0
+        self._field_times: list[float] = []
+        self._notes: list[str] = []
+        self._earlier: dict[str, dict[str, float]] = {key: {} for key in _TIMERS}
+
+    def begin(self, simulation: Any, mesh: dict[str, Any], checkpoint: Archive | None) -> None:
+        """Take over the folder: afresh, or as it was at `checkpoint`."""
+        case, history = self.case, ""
+        integrator = build_integrator(case, simulation)
+        if checkpoint and checkpoint.metadata["started"]:
+            integrator.load_state(checkpoint.read)
+            history, before = self.checkpoints.history(checkpoint), checkpoint.metadata["summary"]
+            self._field_times = checkpoint.metadata["field_times"]
+            self._earlier = {key: before[key] for key in _TIMERS}
+            self.summary |= {"final": before["final"], "checkpoint": before["time"]}
+            self.summary["resumed_from"] = [*before["resumed_from"], before["time"]]
+        self._simulation, self._integrator, self._identity = simulation, integrator, identify(case, mesh)
+        self.summary["nodes"] = simulation.nodes if case.mesh else 0
+        self._occupied = False
+        if checkpoint is None:
+            on_root(self.comm, lambda: clear(self.folder))
+            # The case alone, without a state: a run that is killed at once can be resumed like any other.
+            self.checkpoints.write({}, b"", self._metadata(started=False))
+        on_root(self.comm, lambda: self._open(history))
+
+    def advance(self, stopper: Stopper) -> None:
+        """Go to the end, or until `stopper` says otherwise."""
+        start, ranks, nodes = self._integrator.time, self.summary["ranks"], self.summary["nodes"]
+        self.progress.say(
+            f"{'Resuming' if start else 'Running'} {self.case.name} from t = {start:g} to "
+            f"{self.case.time.end:g} on {ranks} rank{'s' * (ranks > 1)}{f', {nodes:,} nodes' * bool(nodes)}"
+        )
+        if not self.summary["final"]:
+            self._record(row=True, fields=bool(self.case.mesh))
+        self.progress.begin(start)
+        with self._watch.phase("stepping"):
+            reason = self._loop(stopper)
+        self.progress.close()
+        self._checkpoint()
+        self.summary |= {"status": "stopped" if reason else "completed", "reason": reason}
+        with self._watch.phase("output"):
+            self.summary = on_root(self.comm, self._conclude)
+        for note in self.summary["notes"]:
+            self.progress.say(f"note: {note}")
+        self.progress.say(closing_line(self.summary, self.folder))
+
+    def note(self, text: str) -> None:
+        """Keep a sentence for the summary, and for the end of the run."""
+        self._notes.append(text)
+
+    def record_failure(self, error: BaseException) -> None:
+        """Put the error in summary.json. Any one rank can, on its own."""
+        self.progress.close()
+        if not self._occupied:
+            release_reserve(self.folder)
+            self.summary |= {"status": "failed", "reason": describe(error)}
+            self._write_summary()
+
+    def close(self) -> None:
+        self.progress.close()
+        if self._history:
+            self._history.close()
+
+    def _loop(self, stopper: Stopper) -> str | None:
+        """Only output times shorten a step. Checkpoints and signals wait for one to end."""
+        integrator, output, end = self._integrator, self.case.output, self.case.time.end
+        rows, saves = Grid(output.interval, end), Grid(output.checkpoint_interval or end, end)
+        fields = field_grid(self.case)
+        now, began = integrator.time, self._watch.running()
+        next_row, next_save = rows.after(now), saves.after(now)
+        next_fields = fields.after(now) if self.case.mesh else math.inf
+        until = next_row if fields.reached(next_row, next_fields) else next_fields
+        countdown, saved_at = 0, 0.0
+        while now < end:
+            if countdown == 0:
+                reason, countdown = stopper.poll(), stopper.stride
+                if reason:
+                    return reason
+                if not output.checkpoint_interval and stopper.elapsed > saved_at + CHECKPOINT_SECONDS:
+                    self._checkpoint()
+                    saved_at = stopper.elapsed
+                self.progress.update(now, integrator.gain, self._watch.running() - began)
+            countdown -= 1
+            integrator.macro_step(until)
+            now = integrator.time
+            if now >= until:
+                with_row, with_fields = until == next_row, fields.reached(next_fields, until)
+                self._record(with_row, with_fields)
+                next_row = rows.after(now) if with_row else next_row
+                next_fields = fields.after(now) if with_fields else next_fields
+                until = next_row if fields.reached(next_row, next_fields) else next_fields
+            if next_save <= now < end:
+                self._checkpoint()
+                next_save = saves.after(now)
+        self.progress.update(now, integrator.gain, self._watch.running() - began)
+        return None
+
+    def _record(self, row: bool, fields: bool) -> None:
+        now = float(self._integrator.time)
+        with self._watch.phase("output"):
+            if row:
+                values = {"t": now} | {name: float(v) for name, v in self._simulation.observe(now).items()}
+                require_finite(values)
+                on_root(self.comm, lambda: self._history.append(values) if self._history else None)
+                self.summary["final"] = values
+            if fields:
+                self._simulation.write_fields(self.folder, len(self._field_times), now)
+                self._field_times.append(now)
+                on_root(self.comm, lambda: write_collection(self.folder, self._field_times))
+
+    def _checkpoint(self) -> None:
+        if self.summary["checkpoint"] == self._integrator.time:
+            return
+        with self._watch.phase("checkpoints"):
+            history = self._history.content() if self._history else b""
+            self.checkpoints.write(self._integrator.state(), history, self._metadata(started=True))
+            self.summary["checkpoint"] = float(self._integrator.time)
+            on_root(self.comm, self._write_summary)
+
+    def _metadata(self, started: bool) -> dict[str, Any]:
+        self._refresh()
+        return {
+            "started": started,
+            "case": self._identity,
+            "summary": self.summary,
+            "field_times": self._field_times,
+        }
+
+    def _open(self, history: str) -> None:
+        self._write_summary()
+        write_case(self.folder, self.case)
+        rewind(self.folder, self._field_times)
+        self._history = History(self.folder, history)
+
+    def _conclude(self) -> dict[str, Any]:
+        start = self.case.output.average_from
+        if start is not None and self._history:
+            averages = average_history(parse_history(self._history.content().decode()), start)
+            self.summary["averages"] = averages
+            few = [
+                name for name, a in averages.items() if a["independent_samples"] < FEW_SAMPLES and a["error"]
+            ]
+            if few:
+                self._notes.append(
+                    f"The averages of {', '.join(few)} rest on fewer than {FEW_SAMPLES} independent samples, "
+                    "so their error bars are rough. Run longer, or start averaging later if they still drift."
+                )
+        self._write_summary()
+        # A run that was told to stop has no time for pictures.
+        if self.case.output.plots and self.summary["status"] == "completed":
+            try:
+                plot_run(self.folder)
+            except Exception as error:
+                self.progress.warn(f"the results are whole, but their plots failed: {describe(error)}")
+            self._write_summary()
+        return self.summary
+
+    def _write_summary(self) -> None:
+        self._refresh()
+        write_summary(self.folder, self.summary)
+
+    def _refresh(self) -> None:
+        summary, integrator = self.summary, self._integrator
+        stepping = getattr(self._simulation.system, "timers", {}) if self._simulation else {}
+        for key, seconds in zip(_TIMERS, (self._watch.seconds(), stepping), strict=True):
+            earlier = self._earlier[key]
+            summary[key] = earlier | {name: earlier.get(name, 0.0) + value for name, value in seconds.items()}
+        summary["wall_seconds"] = summary["phase_seconds"]["stepping"]
+        if integrator:
+            summary |= {
+                key: int(getattr(integrator, key)) for key in ("micro_steps", "macro_steps", "rejected_steps")
+            }
+            summary["step"] = float(integrator.step)
+            summary["time"] = float(integrator.time)
+            summary["gain"] = float(integrator.gain) if integrator.micro_steps else None
+            summary["notes"] = [*integrator.notes, *self._notes]

@@ -1,0 +1,143 @@
+"""From a validated case to a run's folder."""
+
+import contextlib
+import importlib
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from ...common.archive import Archive
+from ...common.errors import InputError
+from ...common.ranks import on_root
+from ..input.schema.case import Case
+from ..simulations.memory import require_memory
+from .checkpoint import Checkpoints
+from .failure import all_or_none
+from .folder import holds_results, locked
+from .identity import changed_mesh, changed_settings
+from .launcher import world
+from .loop import Run
+from .progress import Progress
+from .stopping import Stopper
+from .stopwatch import Stopwatch
+
+_RESUME_ADVICE = (
+    "Undo that, or start a new run in another folder; its [initial] state can be this folder if the mesh "
+    "and the ensembles are the same."
+)
+_INITIAL_ADVICE = "The mesh, the spring and the ensembles must be those of that run."
+
+
+def run_case(
+    case: Case,
+    out: str | Path,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    comm: Any = None,
+    quiet: bool = False,
+) -> dict[str, Any]:
+    """Run `case`, write its results to the folder `out`, and return its summary. Collective.
+
+    `comm` is by default all ranks. Bad input raises a ValueError, and a failed run a RuntimeError or an
+    OSError. An error that only some ranks meet is printed, and aborts the job.
+    """
+    if resume and overwrite:
+        raise InputError("--resume keeps a folder's results, and --overwrite removes them. Choose one.")
+    folder = Path(out)
+    with contextlib.ExitStack() as stack:
+        watch = stack.enter_context(Stopwatch("setup"))
+        if case.mesh:
+            # PETSc takes over the signals when it is imported, so that must come before the stopper.
+            flow_module()
+        comm = world() if comm is None else comm
+        stopper = stack.enter_context(Stopper(comm, case.time.wall_limit))
+        progress = Progress(case.time.end, comm is None or comm.rank == 0, quiet)
+        stack.enter_context(locked(folder, comm, progress.warn))
+        occupied = on_root(comm, lambda: holds_results(folder))
+        if occupied and not (resume or overwrite):
+            raise InputError(
+                f"{folder} already holds results. Continue them with --resume, replace them with "
+                "--overwrite, or choose another --out."
+            )
+        run = Run(case, folder, comm, watch, progress, occupied)
+        stack.callback(run.close)
+        with all_or_none(comm, run.record_failure):
+            _prepare(run, resume and occupied)
+            run.advance(stopper)
+        return run.summary
+
+
+def build(case: Case, comm: Any = None) -> Any:
+    """The simulation of any case, if it fits in memory: its `system`, and `observe(time)`. Collective."""
+    if case.mesh:
+        return flow_module().build_flow(case, comm)
+    require_memory(case, comm=comm)
+    if case.general:
+        from ..simulations.sde import build_sde
+
+        return build_sde(case, comm)
+    from ..simulations.standalone import build_standalone
+
+    return build_standalone(case, comm)
+
+
+def flow_module() -> ModuleType:
+    """`simulations.flow`, or else the advice to install what it needs."""
+    try:
+        for library in ("mpi4py.MPI", "petsc4py.PETSc", "dolfinx"):
+            importlib.import_module(library)
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"a flow needs DOLFINx, PETSc and MPI, which cannot be loaded ({str(error).splitlines()[0]}). "
+            'On Linux with Python 3.12 or newer, `pip install ".[solver]"` in the micromacro checkout brings '
+            "them. Or install micromacro into an environment that has DOLFINx 0.11."
+        ) from None
+    return importlib.import_module("..simulations.flow", __package__)
+
+
+def _prepare(run: Run, resume: bool) -> None:
+    """Refuse what must be refused, as early as possible and before any result is touched."""
+    case, warn = run.case, run.progress.warn
+    own = source = None
+    if resume:
+        own = run.checkpoints.open(warn)
+        if own is None:
+            raise InputError(
+                f"{run.folder} has no whole checkpoint to resume from. Start again with --overwrite, or "
+                "choose another --out."
+            )
+        own_problem = f"cannot resume {run.folder}"
+        _refuse(own_problem, changed_settings(case, own.metadata["case"], whole_model=True), _RESUME_ADVICE)
+        if own.metadata["summary"]["time"] > case.time.end:
+            reached = own.metadata["summary"]["time"]
+            raise InputError(f"{own_problem}: it has reached t = {reached:g}. Set time.end at or after that.")
+    if case.initial.state and not (own and own.metadata["started"]):
+        source = _open_initial(run, case.initial.state)
+        problem = f"cannot start from the state in {case.initial.state}"
+        _refuse(problem, changed_settings(case, source.metadata["case"], whole_model=False), _INITIAL_ADVICE)
+    simulation = build(case, run.comm)
+    mesh = simulation.fingerprint() if case.mesh else {}
+    if own:
+        _refuse(own_problem, changed_mesh(mesh, own.metadata["case"]), _RESUME_ADVICE)
+    if source:
+        _refuse(problem, changed_mesh(mesh, source.metadata["case"]), _INITIAL_ADVICE)
+        simulation.system.load_state(lambda name, keys=None: source.read(f"system.{name}", keys))
+    run.begin(simulation, mesh, own)
+
+
+def _open_initial(run: Run, folder: Path) -> Archive:
+    if folder == run.folder.resolve():
+        raise InputError("initial.state is this run's own folder. Choose another --out, or use --resume.")
+    archive = Checkpoints(folder, run.comm).open(run.progress.warn)
+    if archive is None or not archive.metadata["started"]:
+        raise InputError(f"initial.state: {folder} has no checkpoint. Give the folder of a finished run.")
+    reached = archive.metadata["summary"]
+    if reached["time"] < reached["end"]:
+        run.progress.warn(f"the state in {folder} is that at t = {reached['time']:g} of {reached['end']:g}.")
+    return archive
+
+
+def _refuse(problem: str, changes: list[str], advice: str) -> None:
+    if changes:
+        raise InputError(f"{problem}: {'; '.join(changes)}. {advice}")

@@ -1,0 +1,33 @@
+"""The times at which a run stops to write."""
+
+import math
+from decimal import Decimal
+
+from ..input.schema.case import Case
+
+_SNAPSHOTS = 25  # at most, unless the case sets output.field_interval
+
+
+class Grid:
+    """The multiples of `interval` before `end`, and `end` itself."""
+
+    def __init__(self, interval: float, end: float) -> None:
+        self._interval, self._end = interval, end
+        # Times that differ by rounding alone are one time, or a vanishing step would lie between them.
+        self._slack = max(1e-9 * min(interval, end), 1e-14 * end)
+
+    def after(self, time: float) -> float:
+        """The next of them. Decimal arithmetic makes three times 0.1 the 0.3 that a user looks for."""
+        count = math.floor((time + self._slack) / self._interval) + 1
+        following = float(count * Decimal(repr(self._interval)))
+        return following if following < self._end - self._slack else self._end
+
+    def reached(self, due: float, time: float) -> bool:
+        return time >= due - self._slack
+
+
+def field_grid(case: Case) -> Grid:
+    """By default, snapshots fall on rows of the history, so that they cost no gain."""
+    rows = case.time.end / case.output.interval
+    interval = float(math.ceil(rows / _SNAPSHOTS - 1e-9) * Decimal(repr(case.output.interval)))
+    return Grid(case.output.field_interval or max(interval, case.output.interval), case.time.end)

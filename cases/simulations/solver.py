@@ -1,0 +1,45 @@
+"""The flow solver of a case, with its boundary conditions and its polymers."""
+
+from typing import Any
+
+import numpy as np
+
+from ... import coupling, macro
+from ..input.schema.boundary import Boundary
+from ..input.schema.case import Case
+from .standalone import dumbbell_settings
+
+_BOUNDARY_CHECKS = 51  # times at which the boundary data are tried before the run
+
+
+def build_solver(case: Case, domain: macro.Domain) -> macro.NavierStokes:
+    """The flow solver, with its boundary data tried over the whole run. Collective."""
+    assert case.fluid
+    solver = macro.NavierStokes(
+        domain,
+        {name: _condition(boundary) for name, boundary in case.boundary.items()},
+        solvent_viscosity=case.fluid.solvent_viscosity,
+        density=case.fluid.density,
+        body_force=case.fluid.body_force,
+        convection=case.fluid.convection,
+        solver=case.solver.type,
+        petsc_options=case.solver.petsc_options,
+    )
+    solver.check_boundary_data(np.linspace(0, case.time.end, _BOUNDARY_CHECKS))
+    return solver
+
+
+def build_system(case: Case, flow: macro.NavierStokes) -> Any:
+    """The started flow, with its polymers if it has any. Collective."""
+    if case.polymer is None:
+        return coupling.NewtonianFlow(flow)
+    at_rest = [flow.domain.name(name) for name, b in case.boundary.items() if b.polymer == "equilibrium"]
+    return coupling.couple(flow, equilibrium_inflow=at_rest, **dumbbell_settings(case))
+
+
+def _condition(boundary: Boundary) -> Any:
+    if boundary.velocity:
+        return macro.Velocity(boundary.velocity)
+    if boundary.pressure is not None:
+        return macro.Open(boundary.pressure)
+    return macro.Wall() if boundary.type == "wall" else macro.Symmetry()

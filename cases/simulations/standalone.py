@@ -1,0 +1,56 @@
+"""Dumbbells in a given velocity gradient, from a case."""
+
+from typing import Any
+
+import numpy as np
+
+from ... import micro
+from ...common.state import Array
+from ..input.schema.case import Case
+
+
+def tensor_columns(name: str, tensor: Array, suffix: str = "") -> dict[str, Any]:
+    """The upper triangle of a symmetric tensor `(d, d, ...)`, under names such as `tau_xy`."""
+    size = len(tensor)
+    return {f"{name}_{'xyz'[i]}{'xyz'[j]}{suffix}": tensor[i, j] for i in range(size) for j in range(i, size)}
+
+
+def stress_columns(stress: Array, error: Array | None) -> dict[str, float]:
+    """`tau_xx`, `tau_xy`, …, and `tau_xx_error`, … if there are standard errors."""
+    columns = tensor_columns("tau", stress) | (
+        {} if error is None else tensor_columns("tau", error, "_error")
+    )
+    return {name: float(value) for name, value in columns.items()}
+
+
+class Standalone:
+    """The compiled ensemble, and what the history records of it."""
+
+    def __init__(self, system: micro.Dumbbells, with_errors: bool) -> None:
+        self.system, self._with_errors = system, with_errors
+
+    def observe(self, time: float) -> dict[str, float]:
+        """A row of the history, without its time. Collective."""
+        row = stress_columns(self.system.stress(), self.system.stress_error() if self._with_errors else None)
+        return row | {"extension": float(np.trace(self.system.conformation()))}
+
+
+def dumbbell_settings(case: Case) -> dict[str, Any]:
+    """The keywords that `Dumbbells` and `PolymerField` share."""
+    assert case.polymer
+    return {
+        "spring": case.polymer.build(),
+        "scheme": case.time.scheme,
+        **case.polymer.model_dump(include={"viscosity", "relaxation_time", "dimension"}),
+        **case.ensemble.model_dump(include={"size", "seed", "variance_reduction", "precision"}),
+    }
+
+
+def build_standalone(case: Case, comm: Any = None) -> Standalone:
+    """The simulation of a case with a [flow] section, at its start. Collective."""
+    replicas = case.ensemble.replicas
+    system = micro.Dumbbells(
+        gradient=case.gradient(), replicas=replicas, comm=comm, **dumbbell_settings(case)
+    )
+    # A lone replica loses its error bar at the first matching, and the history needs fixed columns.
+    return Standalone(system, with_errors=replicas > 1 or case.acceleration.method == "none")

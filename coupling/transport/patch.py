@@ -1,0 +1,98 @@
+"""The part of the mesh through which this rank traces characteristics.
+
+It starts as the cells around the rank's own nodes. It grows by whole layers of other ranks' cells when a
+characteristic runs out of it, so it does not depend on the mesh having ghost cells.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from dolfinx.mesh import exterior_facet_indices
+
+from ...common.state import Array
+from .exchange import Halo
+from .nodes import Nodes
+from .tracing import BOUNDARY, INTERIOR, Cells
+
+
+def _own_cells(nodes: Nodes, marked: Mapping[int, Any]) -> Array:
+    """One record for each cell that this rank owns. `marked` gives the facets of each kind of boundary."""
+    topology, element = nodes.mesh.topology, nodes.element
+    d, per_cell, facets = topology.dim, len(element.points), len(element.planes)
+    topology.create_connectivity(d - 1, d)
+    topology.create_connectivity(d, d - 1)
+    count, facet_map = topology.index_map(d).size_local, topology.index_map(d - 1)
+    kinds = np.full(facet_map.size_local + facet_map.num_ghosts, INTERIOR)
+    kinds[exterior_facet_indices(topology)] = BOUNDARY
+    for kind, indices in marked.items():
+        indices = np.asarray(indices, int)
+        kinds[indices[kinds[indices] != INTERIOR]] = kind
+
+    layout = [("key", int), ("nodes", int, per_cell), ("x", float, (per_cell, 3)), ("sides", int, facets)]
+    cells, dofs = np.empty(count, layout), nodes.space.dofmap.list[:count]
+    try:
+        cells["key"] = topology.original_cell_index[:count]
+    except RuntimeError:  # a submesh has none
+        cells["key"] = topology.index_map(d).local_range[0] + np.arange(count)
+    cells["nodes"], cells["x"] = nodes.numbers[dofs], nodes.coordinates[dofs]
+    cells["sides"] = kinds[topology.connectivity(d, d - 1).array.reshape(-1, facets)[:count]]
+    return cells
+
+
+def _distinct(parts: list[Array]) -> Array:
+    cells = np.concatenate(parts)
+    return cells[np.unique(cells["key"], return_index=True)[1]]
+
+
+class Patch:
+    """Cells in the order of the mesh file, so that nothing computed on them depends on the partition.
+
+    Attributes:
+        cells: what the tracing kernels need. Its nodes are the owned ones, followed by `halo.wanted`.
+        records: for each cell its `x`, `(nodes, 3)`, and the kind of each of its `sides`.
+    """
+
+    def __init__(self, nodes: Nodes, marked: Mapping[int, Any]) -> None:
+        self._nodes = nodes
+        own = _own_cells(nodes, marked)
+        owners = np.searchsorted(nodes.offsets, own["nodes"], "right") - 1
+        parts = [own[:0]] * nodes.comm.size
+        for rank in np.unique(owners):
+            parts[rank] = own[(owners == rank).any(1)]
+        self._around_own_nodes = _distinct(nodes.comm.alltoall(parts))
+        self._build(self._around_own_nodes)
+
+    def grow(self) -> None:
+        """Add the cells around every node of the patch. Collective."""
+        nodes, known = self._nodes, self._around_own_nodes
+        wanted = self.halo.wanted
+        asked = nodes.comm.alltoall(np.split(wanted, np.searchsorted(wanted, nodes.offsets[1:-1])))
+        parts = [known[np.isin(known["nodes"], ids).any(1)] if len(ids) else known[:0] for ids in asked]
+        self._build(_distinct([self.records, *nodes.comm.alltoall(parts)]))
+
+    def _build(self, records: Array) -> None:
+        nodes, element, numbers = self._nodes, self._nodes.element, records["nodes"]
+        foreign = (numbers < nodes.first) | (numbers >= nodes.first + nodes.owned)
+        self.records, self.halo = records, Halo(nodes.comm, nodes.offsets, np.unique(numbers[foreign]))
+        local = np.where(
+            foreign, nodes.owned + np.searchsorted(self.halo.wanted, numbers), numbers - nodes.first
+        )
+
+        # Two cells are neighbours if they have a facet with the same nodes.
+        facets, per_facet = element.facet_nodes.shape
+        faces = np.sort(local[:, element.facet_nodes], axis=2).reshape(-1, per_facet)
+        order = np.lexsort(faces.T)
+        twins = np.flatnonzero((faces[order[1:]] == faces[order[:-1]]).all(1))
+        neighbours = records["sides"].flatten()
+        neighbours[order[twins]], neighbours[order[twins + 1]] = (
+            order[twins + 1] // facets,
+            order[twins] // facets,
+        )
+
+        origins = records["x"][:, 0]
+        shapes = element.coefficients.T @ (records["x"] - origins[:, None])
+        owned, first = np.unique(local, return_index=True)
+        homes = np.stack(np.divmod(first[owned < nodes.owned], len(element.points)), axis=1)
+        arrays = local, neighbours.reshape(-1, facets), origins, shapes, homes
+        self.cells = Cells(*map(np.ascontiguousarray, arrays))

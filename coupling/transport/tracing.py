@@ -1,0 +1,219 @@
+"""Compiled tracing of characteristics, by walking from cell to cell.
+
+Points are 3-tuples in 2-D too. A flow is an array `(nodes, 12)` of the velocity and its gradient.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...common.state import Array
+from ...micro.kernels.jit import compiled
+from ...micro.kernels.tensors import Matrix, Vector
+from .element import Element
+
+INTERIOR, BOUNDARY, EQUILIBRIUM, OPEN, SYMMETRY = -1, -2, -3, -4, -5
+"""What lies behind a facet that has no neighbour in the patch: another rank's cell, or a boundary."""
+TOLERANCE = 1e-11
+MOST_SUBSTEPS = 200
+COURANT = 0.7317
+"""Of a substep. Not a round number, or rounding errors would decide the count on structured meshes."""
+
+
+class Cells(NamedTuple):
+    nodes: Array
+    neighbours: Array
+    """`(cells, facets)`: a cell, or one of the negative kinds."""
+    origins: Array
+    shapes: Array
+    """x = origin + monomials(ξ) @ shape, `(cells, monomials, 3)`."""
+    homes: Array
+    """For each owned node a cell, and the node's place in it."""
+
+
+@compiled
+def _map(shapes: Array, cell: int, exponents: Array, xi: Vector, dimension: int) -> tuple[Vector, Matrix]:
+    """The offset of ξ from the cell's origin, and the inverse of the Jacobian there."""
+    x = y = z = a = b = c = d = e = f = g = h = 0.0
+    i = 1.0 if dimension == 2 else 0.0
+    p, q, r = (1.0, xi[0], xi[0] * xi[0]), (1.0, xi[1], xi[1] * xi[1]), (1.0, xi[2], xi[2] * xi[2])
+    dp, dq, dr = (0.0, 1.0, 2 * xi[0]), (0.0, 1.0, 2 * xi[1]), (0.0, 1.0, 2 * xi[2])
+    for k in range(len(exponents)):
+        u, v, w = exponents[k, 0], exponents[k, 1], exponents[k, 2]
+        m, m0, m1, m2 = p[u] * q[v] * r[w], dp[u] * q[v] * r[w], p[u] * dq[v] * r[w], p[u] * q[v] * dr[w]
+        sx, sy, sz = shapes[cell, k, 0], shapes[cell, k, 1], shapes[cell, k, 2]
+        x, y, z = x + m * sx, y + m * sy, z + m * sz
+        a, b, c = a + m0 * sx, b + m1 * sx, c + m2 * sx
+        d, e, f = d + m0 * sy, e + m1 * sy, f + m2 * sy
+        g, h, i = g + m0 * sz, h + m1 * sz, i + m2 * sz
+    s = 1 / (a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g))
+    return (x, y, z), (
+        s * (e * i - f * h), s * (c * h - b * i), s * (b * f - c * e),
+        s * (f * g - d * i), s * (a * i - c * g), s * (c * d - a * f),
+        s * (d * h - e * g), s * (b * g - a * h), s * (a * e - b * d),
+    )  # fmt: skip
+
+
+@compiled
+def _height(planes: Array, facet: int, xi: Vector) -> float:
+    return planes[facet, 0] * xi[0] + planes[facet, 1] * xi[1] + planes[facet, 2] * xi[2] + planes[facet, 3]
+
+
+@compiled
+def _pull_back(cells: Cells, element: Element, cell: int, point: Vector) -> Vector:
+    """The reference coordinates of a point, by Newton's method."""
+    dimension, origins = element.points.shape[1], cells.origins
+    middle = 1 / (dimension + 1) if len(element.planes) == dimension + 1 else 0.5
+    xi = (middle, middle, middle if dimension == 3 else 0.0)
+    for _ in range(12):
+        offset, m = _map(cells.shapes, cell, element.exponents, xi, dimension)
+        x, y, z = point[0] - origins[cell, 0], point[1] - origins[cell, 1], point[2] - origins[cell, 2]
+        x, y, z = x - offset[0], y - offset[1], z - offset[2]
+        u, v, w = (
+            m[0] * x + m[1] * y + m[2] * z,
+            m[3] * x + m[4] * y + m[5] * z,
+            m[6] * x + m[7] * y + m[8] * z,
+        )
+        xi = (xi[0] + u, xi[1] + v, xi[2] + w)
+        # Far outside a curved cell its map means little, and the direction is all that is needed.
+        if abs(u) + abs(v) + abs(w) < 1e-7 or max(abs(xi[0] - 0.5), abs(xi[1] - 0.5), abs(xi[2] - 0.5)) > 1.5:
+            break
+    return xi
+
+
+@compiled
+def _clamp(element: Element, xi: Vector) -> Vector:
+    """A point of the reference cell near ξ."""
+    x, y, z = min(max(xi[0], 0.0), 1.0), min(max(xi[1], 0.0), 1.0), min(max(xi[2], 0.0), 1.0)
+    s = 1 / max(1.0, x + y + z) if len(element.planes) == element.points.shape[1] + 1 else 1.0
+    return s * x, s * y, s * z
+
+
+@compiled
+def _project(cells: Cells, element: Element, cell: int, facet: int, xi: Vector, point: Vector) -> Vector:
+    """The foot of `point`, which is at ξ behind `facet`, on the facet's tangent plane near there."""
+    planes, origins, xi = element.planes, cells.origins, _clamp(element, xi)
+    offset, m = _map(cells.shapes, cell, element.exponents, xi, element.points.shape[1])
+    p, q, r = planes[facet, 0], planes[facet, 1], planes[facet, 2]
+    x, y, z = p * m[0] + q * m[3] + r * m[6], p * m[1] + q * m[4] + r * m[7], p * m[2] + q * m[5] + r * m[8]
+    u, v, w = point[0] - origins[cell, 0], point[1] - origins[cell, 1], point[2] - origins[cell, 2]
+    height = _height(planes, facet, xi) + x * (u - offset[0]) + y * (v - offset[1]) + z * (w - offset[2])
+    s = height / (x * x + y * y + z * z)
+    return point[0] - s * x, point[1] - s * y, point[2] - s * z
+
+
+@compiled
+def _locate(cells: Cells, element: Element, cell: int, point: Vector) -> tuple[int, Vector, Vector, int]:
+    """Walk from `cell` to `point`, or to the nearest place on the boundary if it is outside.
+
+    Return the cell, the reference coordinates, the place, and the kind of side that was in the way, or 0.
+    """
+    planes, met, previous, projections = element.planes, 0, -1, 0
+    for _ in range(300):
+        xi = _pull_back(cells, element, cell, point)
+        door, wall, door_depth, wall_depth = -1, -1, -TOLERANCE, -TOLERANCE
+        for facet in range(len(planes)):
+            height, behind = _height(planes, facet, xi), cells.neighbours[cell, facet]
+            if behind >= INTERIOR and height < door_depth and (behind != previous or behind < 0):
+                door, door_depth = facet, height
+            if behind < INTERIOR and height < wall_depth:
+                wall, wall_depth = facet, height
+        if door >= 0:
+            if cells.neighbours[cell, door] == INTERIOR:
+                return cell, xi, point, INTERIOR
+            cell, previous = cells.neighbours[cell, door], cell
+        elif wall >= 0 and projections < 6:
+            point, met = _project(cells, element, cell, wall, xi, point), cells.neighbours[cell, wall]
+            previous, projections = -1, projections + 1
+        else:
+            break
+    # Where the walk ended between curved cells, clamping keeps the interpolation from extrapolating.
+    return cell, _clamp(element, xi), point, met
+
+
+@compiled
+def _basis(element: Element, xi: Vector, weights: Array) -> None:
+    p, q, r = (1.0, xi[0], xi[0] * xi[0]), (1.0, xi[1], xi[1] * xi[1]), (1.0, xi[2], xi[2] * xi[2])
+    exponents, coefficients = element.exponents, element.coefficients
+    for i in range(len(exponents)):
+        weights[i] = 0.0
+    for k in range(len(exponents)):
+        monomial = p[exponents[k, 0]] * q[exponents[k, 1]] * r[exponents[k, 2]]
+        for i in range(len(exponents)):
+            weights[i] += coefficients[i, k] * monomial
+
+
+@compiled
+def _sample(nodes: Array, cell: int, weights: Array, flows: Array, position: float, out: Array) -> None:
+    """The flow at a place in `cell`, at `position` between the times of `flows`, `(nodes, 2, 12)`."""
+    for c in range(12):
+        out[c] = 0.0
+    for k in range(nodes.shape[1]):
+        node, early, late = nodes[cell, k], weights[k] * (1 - position), weights[k] * position
+        for c in range(12):
+            out[c] += early * flows[node, 0, c] + late * flows[node, 1, c]
+
+
+@compiled
+def trace(
+    cells: Cells,
+    element: Element,
+    places: Array,
+    sizes: Array,
+    flows: Array,
+    span: float,
+    donors: Array,
+    weights: Array,
+    paths: Array,
+    work: Array,
+) -> bool:
+    """Follow the flow back from each owned node for the time `span`, by the midpoint rule.
+
+    Give the `donors` and `weights` that interpolate at the foot, and in `paths` the mean of κ on the
+    way and its change. Return False if a characteristic leaves the patch.
+    """
+    here, basis = work[:12], work[12 : 12 + cells.nodes.shape[1]]
+    for node in range(len(places)):
+        cell, point = cells.homes[node, 0], (places[node, 0], places[node, 1], places[node, 2])
+        for c in range(12):
+            here[c] = flows[node, 1, c]
+        early, late = flows[node, 0], flows[node, 1]
+        speed = np.sqrt(
+            max(early[0] ** 2 + early[1] ** 2 + early[2] ** 2, late[0] ** 2 + late[1] ** 2 + late[2] ** 2)
+        )
+        substeps = 1 + int(min(speed * span / (COURANT * sizes[node]), MOST_SUBSTEPS))
+        dt, inside = span / substeps, 1.0
+        for c in range(9):
+            paths[node, 0, c], paths[node, 1, c] = 0.0, here[3 + c]
+        for k in range(substeps):
+            start = point
+            for stage in range(2):
+                share = (stage + 1) / 2
+                for c in range(9):  # Simpson's rule: the start counts once, and the middle four times
+                    paths[node, 0, c] += (1 + 3 * stage) * here[3 + c] / (6 * substeps)
+                goal = (
+                    start[0] - share * dt * here[0],
+                    start[1] - share * dt * here[1],
+                    start[2] - share * dt * here[2],
+                )
+                cell, xi, point, met = _locate(cells, element, cell, goal)
+                if met == INTERIOR:
+                    return False
+                if met == EQUILIBRIUM and stage == 1 and inside == 1:
+                    outside = (
+                        (goal[0] - point[0]) ** 2 + (goal[1] - point[1]) ** 2 + (goal[2] - point[2]) ** 2
+                    )
+                    whole = (goal[0] - start[0]) ** 2 + (goal[1] - start[1]) ** 2 + (goal[2] - start[2]) ** 2
+                    inside = (k + 1 - np.sqrt(outside / max(whole, outside, 1e-300))) / substeps
+                _basis(element, xi, basis)
+                _sample(cells.nodes, cell, basis, flows, 1 - (k + share) / substeps, here)
+            for c in range(9):
+                paths[node, 0, c] += here[3 + c] / (6 * substeps)
+        for c in range(9):
+            # Fluid that entered at rest during the step was strained only while it was inside.
+            paths[node, 0, c] *= inside
+            paths[node, 1, c] = inside * (paths[node, 1, c] - here[3 + c])
+        for k in range(donors.shape[1]):
+            used = k < len(basis) and abs(basis[k]) > 1e-13
+            donors[node, k], weights[node, k] = (cells.nodes[cell, k], basis[k]) if used else (node, 0.0)
+    return True

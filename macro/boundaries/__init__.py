@@ -1,0 +1,1 @@
+"""Boundary conditions, and what else drives a flow."""

@@ -1,0 +1,124 @@
+"""Boundary conditions, and which facets each applies to."""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ...common.errors import SetupError
+from ...common.state import Array
+from ..mesh.data import place
+from ..mesh.domain import UNTAGGED, Domain, facet_vertices
+
+Value: TypeAlias = float | Callable[[Array, float], Any]
+"""A number, or a function of points `(3, n)` and time that gives `(n,)` values. A function with the
+attribute `steady = True` is evaluated only once, and one with a number as `constant` stands for it."""
+
+
+def checked_values(values: Sequence[Value], what: str) -> tuple[Value, ...]:
+    if isinstance(values, str) or not np.iterable(values):
+        raise SetupError(f"{what} needs a list with one entry for each component, got {values!r}.")
+    for value in values:
+        if not (callable(value) or (isinstance(value, Real) and math.isfinite(value))):
+            raise SetupError(f"{what} takes finite numbers or functions of (x, t), got {value!r}.")
+    constants = [getattr(value, "constant", None) for value in values]
+    return tuple(value if number is None else number for value, number in zip(values, constants, strict=True))
+
+
+@dataclass(frozen=True)
+class Velocity:
+    """A given velocity, with one value for each component."""
+
+    values: Sequence[Value]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "values", checked_values(self.values, "A velocity"))
+
+
+@dataclass(frozen=True)
+class Wall:
+    """No slip on a wall at rest."""
+
+
+@dataclass(frozen=True)
+class Symmetry:
+    """No flow across, and no shear stress on, one or more planes. Also the axis of an axisymmetric flow."""
+
+
+@dataclass(frozen=True)
+class Open:
+    """Fluid leaves or enters freely: η_s ∂u/∂n − (p − τ_tt) n = −pressure n.
+
+    τ_tt is the mean normal polymer stress along the boundary. In developed flow p − τ_tt is uniform across
+    the channel, so such flow passes undisturbed.
+    """
+
+    pressure: Value = 0.0
+
+    def __post_init__(self) -> None:
+        (pressure,) = checked_values([self.pressure], "The pressure of an open boundary")
+        object.__setattr__(self, "pressure", pressure)
+
+
+Condition: TypeAlias = Velocity | Wall | Symmetry | Open
+
+
+def by_name(domain: Domain, conditions: Mapping[Any, Condition]) -> dict[str, Condition]:
+    """The conditions under their boundaries' names, in the order of the mesh."""
+    named: dict[str, Condition] = {}
+    dim = domain.mesh.geometry.dim
+    for boundary, condition in conditions.items():
+        name = domain.name(boundary)
+        if name in named:
+            raise SetupError(f"The boundary '{name}' has two conditions, by name and by tag. Remove one.")
+        if not isinstance(condition, Condition):
+            raise SetupError(
+                f"The condition on '{name}' must be Velocity(...), Wall(), Symmetry() or Open(), "
+                f"got {condition!r}."
+            )
+        if isinstance(condition, Velocity) and len(condition.values) != dim:
+            raise SetupError(
+                f"The velocity on '{name}' needs {dim} components on this mesh, got {len(condition.values)}."
+            )
+        named[name] = condition
+    return {name: named[name] for name in domain.boundaries if name in named}
+
+
+def assign_facets(domain: Domain, conditions: Mapping[str, Condition]) -> dict[str, Array]:
+    """Give each exterior facet to one condition. A boundary that lies within a larger one overrides it."""
+    comm = domain.mesh.comm
+    sizes = {name: comm.allreduce(len(domain.facets(name))) for name in conditions}
+    order = sorted(conditions, key=sizes.__getitem__)
+    for small, large in itertools.combinations(order, 2):
+        shared = comm.allreduce(len(np.intersect1d(domain.facets(small), domain.facets(large))))
+        if shared and not shared == sizes[small] < sizes[large] and conditions[small] != conditions[large]:
+            raise SetupError(
+                f"The boundaries '{small}' and '{large}' share {shared} facets but have different "
+                "conditions. Remove one of the conditions, or separate the groups in the mesh."
+            )
+    taken, assigned = np.empty(0, dtype=np.int32), {}
+    for name in order:
+        assigned[name] = np.setdiff1d(domain.facets(name), taken)
+        taken = np.union1d(taken, assigned[name])
+    _check_covered(domain, taken)
+    return {name: assigned[name] for name in conditions}
+
+
+def _check_covered(domain: Domain, taken: Array) -> None:
+    mesh = domain.mesh
+    bare = [n for n in domain.boundaries if mesh.comm.allreduce(len(np.setdiff1d(domain.facets(n), taken)))]
+    if not bare:
+        return
+    message = (
+        f"Every boundary needs a condition, but there is none for {', '.join(map(repr, bare))}. "
+        "Give it a velocity, or make it a wall, symmetry or open boundary."
+    )
+    if UNTAGGED in bare:
+        corners = mesh.geometry.x[facet_vertices(mesh, domain.facets(UNTAGGED)), : mesh.geometry.dim]
+        first = min(mesh.comm.allreduce(sorted(corners.mean(axis=1).tolist())[:1]))
+        message += f" '{UNTAGGED}' holds the facets that are in no group of the mesh, as at {place(first)}."
+    raise SetupError(message)

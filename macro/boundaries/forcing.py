@@ -1,0 +1,156 @@
+"""What drives and confines a flow: boundary velocities, boundary pressures and the body force."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from ...common.errors import SetupError
+from ...common.ranks import together
+from ...common.state import Array
+from ..mesh.data import place
+from ..mesh.domain import facet_vertices
+from ..spaces import Spaces, local, owned
+from .conditions import Condition, Open, Symmetry, Value, Velocity, Wall, assign_facets
+from .symmetry import free_directions, planes
+
+# The net flow into a closed domain that may be put down to interpolation, as a share of all that crosses.
+IMBALANCE = 0.005
+
+
+class NodalValues:
+    """Numbers or functions, one for each component, at some local `nodes` with coordinates `(nodes, 3)`."""
+
+    def __init__(self, values: Sequence[Value], nodes: Array, coordinates: Array, what: str) -> None:
+        self.nodes, self._values, self._what = nodes, values, what
+        self._points = np.ascontiguousarray(coordinates[nodes].T)
+        self._points.flags.writeable = False
+        self.steady = all(not callable(value) or getattr(value, "steady", False) for value in values)
+        self._last: Array | None = None
+
+    def __call__(self, time: float) -> Array:
+        """The values as `(nodes, components)`."""
+        if self.steady and self._last is not None:
+            return self._last
+        table = np.empty((len(self.nodes), len(self._values)))
+        for column, value in zip(table.T, self._values, strict=True):
+            if not len(column):
+                continue
+            result = np.asarray(value(self._points, time) if callable(value) else value)
+            if result.shape not in ((), column.shape):
+                raise SetupError(f"{self._what} must give one number a point, got shape {result.shape}.")
+            column[:] = result
+        if not np.isfinite(table).all():
+            point = self._points[:, np.isfinite(table).all(axis=1).argmin()]
+            raise SetupError(f"{self._what} is not finite at {place(point)}, t = {time:g}. Change it there.")
+        self._last = table
+        return table
+
+
+class Forcing:
+    """The boundary conditions and the body force on the velocity nodes.
+
+    `projector` is the local matrix that keeps the free directions of each node. Where boundaries meet, a
+    wall overrides a velocity, which overrides symmetry.
+    """
+
+    def __init__(
+        self, spaces: Spaces, conditions: Mapping[str, Condition], body_force: Sequence[Value] | None
+    ) -> None:
+        self._spaces, self._conditions = spaces, conditions
+        self._facets = assign_facets(spaces.domain, conditions)
+        self.closed = not spaces.comm.allreduce(len(self.facets(Open)))
+        self._check_axis()
+        x = spaces.vector.tabulate_dof_coordinates()
+        # The owner's coordinates, so that all ranks agree on a formula that jumps at a node.
+        x[:, : spaces.dim] = spaces.vectors.spread(x[: owned(spaces.vector), : spaces.dim].ravel()).reshape(
+            -1, spaces.dim
+        )
+        self._velocities: list[tuple[NodalValues, Array]] = []
+        self._pressures: list[tuple[NodalValues, sparse.csr_array]] = []
+        resting = [self.facets(Wall)]
+        for name, condition in conditions.items():
+            facets = self._facets[name]
+            if isinstance(condition, Velocity):
+                nodes = np.flatnonzero(spaces.touches(facets))
+                flux = spaces.normal_matrix(facets).sum(axis=1).reshape(-1, spaces.dim)[nodes]
+                values = NodalValues(condition.values, nodes, x, f"The velocity on '{name}'")
+                self._velocities.append((values, flux))
+                resting += [] if any(value != 0 for value in condition.values) else [facets]
+            elif isinstance(condition, Open) and condition.pressure != 0:
+                nodes = spaces.facet_nodes(spaces.scalar, facets)
+                points = spaces.scalar.tabulate_dof_coordinates()
+                values = NodalValues([condition.pressure], nodes, points, f"The pressure on '{name}'")
+                self._pressures.append((values, spaces.normal_matrix(facets)[:, nodes]))
+        self._resting = spaces.touches(np.concatenate(resting))
+        self._body = body_force and NodalValues(body_force, np.arange(len(x)), x, "The body force")
+        sources = [values for values, _ in self._velocities + self._pressures] + [self._body]
+        self.steady = all(source.steady for source in sources if source)
+        self.projector, self.anchored = self._constraints()
+
+    def facets(self, *kinds: type) -> Array:
+        """This rank's facets that have these kinds of condition."""
+        parts = [self._facets[name] for name, each in self._conditions.items() if isinstance(each, kinds)]
+        return np.sort(np.concatenate([np.empty(0, dtype=np.int32), *parts]))
+
+    def evaluate(self, time: float) -> tuple[Array, Array, Array | None]:
+        """The boundary velocity (local), the load of boundary pressures (partial) and the body force."""
+        spaces = self._spaces
+        velocity = np.zeros((local(spaces.vector), spaces.dim))
+        load, balance = np.zeros(velocity.size), np.zeros(2)
+
+        def fill() -> Array | None:
+            for values, weights in self._velocities:
+                velocity[values.nodes] = table = values(time)
+                flux = (weights * table).sum(axis=1)
+                # The second term lets round-off pass where all boundaries move along themselves.
+                gross = np.abs(flux).sum() + 1e-4 * np.abs(weights).sum(axis=1) @ np.abs(table).sum(axis=1)
+                balance[:] += flux.sum(), gross
+            for values, matrix in self._pressures:
+                load[:] -= matrix @ values(time)[:, 0]
+            return self._body(time).ravel() if self._body else None
+
+        body_force = together(spaces.comm, fill)
+        velocity[self._resting] = 0
+        if self.closed:
+            net, gross = spaces.comm.allreduce(balance)
+            if abs(net) > IMBALANCE * gross:
+                raise SetupError(
+                    f"The domain is closed, but at t = {time:g} its boundary velocities give a net "
+                    f"{'outflow' if net > 0 else 'inflow'} of {abs(net):.4g}, which an incompressible fluid "
+                    "cannot take. Make one boundary open, or balance the velocities."
+                )
+        return velocity.ravel(), load, body_force
+
+    def _constraints(self) -> tuple[sparse.csr_array, bool]:
+        """The projector, and whether the boundaries keep the fluid from moving as a rigid body."""
+        spaces = self._spaces
+        found = [
+            plane
+            for name, condition in self._conditions.items()
+            if isinstance(condition, Symmetry)
+            for plane in planes(spaces.domain, name, self._facets[name])
+        ]
+        normals = np.array([normal for normal, _ in found]).reshape(-1, spaces.dim)
+        fixed = self.facets(Wall, Velocity)
+        flags = np.column_stack([spaces.touches(fixed), *(spaces.touches(facets) for _, facets in found)])
+        kinds, kind = np.unique(flags, axis=0, return_inverse=True)
+        blocks = np.array([free_directions(normals[row[1:]]) * (not row[0]) for row in kinds])
+        blocks = blocks.reshape(-1, spaces.dim, spaces.dim)[kind.ravel()]
+        nodes, size = np.arange(len(flags) + 1), len(flags) * spaces.dim
+        projector = sparse.csr_array(sparse.bsr_array((blocks, nodes[:-1], nodes), shape=(size, size)))
+        projector.eliminate_zeros()
+        if spaces.domain.axisymmetric:
+            normals = np.vstack([normals, [0, 1]])
+        return projector, spaces.comm.allreduce(len(fixed)) > 0 or not free_directions(normals).any()
+
+    def _check_axis(self) -> None:
+        domain = self._spaces.domain
+        for name, condition in self._conditions.items() if domain.axisymmetric else ():
+            radii = domain.mesh.geometry.x[facet_vertices(domain.mesh, self._facets[name]), 1]
+            on_axis = domain.mesh.comm.allreduce(int(np.sum(radii.max(axis=1) < 1e-9 * domain.diameter)))
+            if on_axis and not isinstance(condition, Symmetry):
+                raise SetupError(
+                    f"The boundary '{name}' runs along the axis y = 0 of an axisymmetric flow. "
+                    "Make that part a symmetry boundary."
+                )

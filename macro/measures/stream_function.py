@@ -1,0 +1,59 @@
+"""The stream function of a planar or axisymmetric flow."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import sparse
+from ufl import dot, grad
+
+from ...common.errors import SetupError, SolverError
+from ..linalg import krylov
+from ..linalg.direct import factorise
+from ..linalg.linear import Layout, LinearSolver
+from ..mesh.numbering import node_keys
+from ..navier_stokes import NavierStokes
+from ..spaces import Exchange, owned
+
+
+class StreamFunction:
+    """ψ with u = (∂ψ/∂y, −∂ψ/∂x), or r u in its place if axisymmetric. It is zero at the lowest node.
+
+    Its gradient is fitted by least squares, which needs no boundary values and so allows obstacles. The
+    flow rate between two points is the difference of ψ, times 2π if axisymmetric.
+    """
+
+    def __init__(self, flow: NavierStokes) -> None:
+        spaces, space = flow.spaces, flow.spaces.scalar
+        if spaces.dim != 2:
+            raise SetupError("Only 2-D and axisymmetric flows have a stream function.")
+        self._velocity, self._exchange = flow.velocity, Exchange(space, 1)
+        self.function = fem.Function(space, name="stream_function")
+        psi, u, v = ufl.TrialFunction(space), ufl.TrialFunction(spaces.vector), ufl.TestFunction(space)
+        self._load = spaces.matrix(dot(ufl.perp(u), grad(v)) * spaces.radius * spaces.dx)
+
+        x = np.rint(space.tabulate_dof_coordinates() / flow.domain.diameter * 2**26)
+        keys = node_keys(space)
+        lowest = [(x[i, 1], x[i, 0], keys[i]) for i in np.lexsort((keys, x[:, 0], x[:, 1]))[:1]]
+        self._free = keys != min(spaces.comm.allreduce(lowest))[2]
+        free = sparse.diags_array(self._free.astype(float))
+        pinned = sparse.diags_array((~self._free & (np.arange(len(keys)) < owned(space))).astype(float))
+        laplacian = spaces.matrix(dot(grad(psi), grad(v)) * spaces.dx)
+        matrix = Layout(space).matrix(free @ laplacian @ free + pinned)
+        if flow.solver == "direct":
+            self._solver = factorise(spaces.comm, matrix, spaces.dim, {})
+        else:
+            options = {**krylov.MULTIGRID, "ksp_type": "gmres", "ksp_rtol": 1e-11}
+            self._solver = iterative = LinearSolver(matrix, options)
+            iterative.prepare()
+
+    def __call__(self) -> Any:
+        """Update `function` from the current velocity, and return it. Collective."""
+        load = self._exchange.total(self._load @ self._velocity.x.array) * self._free
+        values = self._solver.solve(load[: owned(self.function.function_space)])
+        failed = bool(self._solver.failure) or not np.isfinite(values).all()
+        if self.function.function_space.mesh.comm.allreduce(int(failed)):
+            raise SolverError("The stream function could not be computed. It needs a mesh in one piece.")
+        self.function.x.array[:] = self._exchange.spread(values)
+        return self.function

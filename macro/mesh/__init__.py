@@ -1,0 +1,1 @@
+"""Meshes with named boundaries, from files or boxes."""

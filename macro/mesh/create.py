@@ -1,0 +1,163 @@
+"""Make a domain from a file or a box."""
+
+import itertools
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+
+from ...common.errors import SetupError
+from ...common.ranks import together
+from ...common.state import Array
+from .data import CORNERS, MeshData
+from .domain import Domain, exterior_facets, facet_vertices
+from .gmsh.reader import read_geo, read_msh
+from .numbering import row_labels
+from .xdmf.reader import read_xdmf
+
+SIDES = ("left", "right", "bottom", "top", "back", "front")
+
+
+def read_mesh(
+    path: str | os.PathLike[str],
+    comm: Any = MPI.COMM_WORLD,
+    *,
+    axisymmetric: bool = False,
+    parameters: Mapping[str, float] | None = None,
+    scale: float = 1.0,
+    boundary_file: str | os.PathLike[str] | None = None,
+) -> Domain:
+    """Read a .msh, .geo or .xdmf file on rank 0, and share it out. Collective.
+
+    A .geo file is a script that Gmsh executes, after setting the numbers in `parameters`. `scale`
+    multiplies all coordinates. `boundary_file` is a second XDMF file that holds the boundary tags.
+    """
+    if not 0 < scale < math.inf:
+        raise SetupError(f"The scale of a mesh must be positive and finite, got {scale}.")
+    numbers = {name: float(value) for name, value in (parameters or {}).items()}
+    if not all(map(math.isfinite, numbers.values())):
+        raise SetupError(f"The parameters of a mesh must be finite, got {numbers}.")
+
+    def read() -> MeshData:
+        try:
+            data = _read_file(Path(path), numbers, None if boundary_file is None else Path(boundary_file))
+        except OSError as error:
+            other = f" ({error.filename})" if error.filename not in (None, str(Path(path))) else ""
+            raise SetupError(f"Cannot read the mesh {path}: {error.strerror}{other}.") from None
+        except SetupError as error:
+            raise SetupError(f"Cannot read the mesh {path}: {error}") from None
+        return replace(data, points=data.points * scale)
+
+    return _distribute(read, comm, axisymmetric)
+
+
+def _read_file(path: Path, parameters: dict[str, float], boundary_file: Path | None) -> MeshData:
+    suffix = path.suffix.lower()
+    if suffix not in (".msh", ".geo", ".xdmf", ".xmf"):
+        raise SetupError(f"its name must end in .msh, .geo or .xdmf, not '{path.suffix}'.")
+    if parameters and suffix != ".geo":
+        raise SetupError("only a .geo file takes parameters. Leave them out.")
+    if boundary_file and suffix in (".msh", ".geo"):
+        raise SetupError("only an XDMF mesh has a boundary file. Leave it out.")
+    if suffix == ".geo":
+        return read_geo(path, parameters)
+    return read_msh(path) if suffix == ".msh" else read_xdmf(path, boundary_file)
+
+
+def box_mesh(
+    corners: Sequence[Sequence[float]],
+    cells: Sequence[int],
+    comm: Any = MPI.COMM_WORLD,
+    *,
+    axisymmetric: bool = False,
+) -> Domain:
+    """A rectangle of triangles or a box of tetrahedra, with `cells` divisions along each axis.
+
+    The boundaries are left and right (in x), bottom and top (y), back and front (z), with tags 1 to 6.
+    """
+    if len(cells) not in (2, 3) or len(corners) != 2 or any(len(each) != len(cells) for each in corners):
+        raise SetupError(
+            "A box needs two corners and the numbers of cells, each with 2 or 3 entries, "
+            f"got {corners} and {cells}."
+        )
+    if not all(isinstance(count, Integral) and count > 0 for count in cells):
+        raise SetupError(f"The numbers of cells of a box must be positive integers, got {cells}.")
+    if not all(-math.inf < low < high < math.inf for low, high in zip(*corners, strict=True)):
+        raise SetupError(f"Each coordinate of a box's second corner must exceed the first's, got {corners}.")
+    return _distribute(lambda: _box(corners, cells), comm, axisymmetric)
+
+
+def _box(corners: Sequence[Sequence[float]], cells: Sequence[int]) -> MeshData:
+    axes = [np.linspace(low, high, count + 1) for low, high, count in zip(*corners, cells, strict=True)]
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    grid = np.arange(points[..., 0].size).reshape(points.shape[:-1])
+    facets = {
+        2 * axis + side + 1: _simplices(np.moveaxis(grid, axis, 0)[-side])
+        for axis in range(grid.ndim)
+        for side in (0, 1)
+    }
+    shape = "triangle" if grid.ndim == 2 else "tetrahedron"
+    return MeshData(points.reshape(-1, grid.ndim), shape, _simplices(grid), facets, dict(enumerate(SIDES, 1)))
+
+
+def _simplices(grid: Array) -> Array:
+    """Kuhn's triangulation of a grid of point numbers: a simplex for each path along the axes of a cube."""
+    simplices = []
+    for path in itertools.permutations(range(grid.ndim)):
+        corner = [slice(None, -1)] * grid.ndim
+        vertices = [grid[tuple(corner)].ravel()]
+        for axis in path:
+            corner[axis] = slice(1, None)
+            vertices.append(grid[tuple(corner)].ravel())
+        simplices.append(np.column_stack(vertices))
+    return np.stack(simplices, axis=1).reshape(-1, grid.ndim + 1)
+
+
+def _bisect(centres: Array, parts: int) -> Array:
+    """The rank of each cell, by recursive coordinate bisection.
+
+    Threaded graph partitioners vary from run to run, and a resumed run would then differ in round-off.
+    """
+    ranks = np.zeros(len(centres), dtype=np.int32)
+    if parts > 1 and len(centres) > 1:
+        # Quartiles, since the cut should be short where most of the cells are.
+        spread = np.ptp(np.quantile(centres, [0.25, 0.75], axis=0), axis=0)
+        order = np.argsort(centres[:, spread.argmax()], kind="stable")
+        half = parts // 2
+        low, high = np.split(order, [len(order) * half // parts])
+        ranks[low], ranks[high] = _bisect(centres[low], half), half + _bisect(centres[high], parts - half)
+    return ranks
+
+
+def _distribute(make: Callable[[], MeshData], comm: Any, axisymmetric: bool) -> Domain:
+    whole = together(comm, lambda: make() if comm.rank == 0 else None)
+    outline = comm.bcast(whole and replace(whole, points=whole.points[:0], cells=whole.cells[:0]))
+    data = whole or outline
+    ranks = _bisect(data.points[data.cells[:, : CORNERS[data.shape]]].mean(axis=1), comm.size)
+    element = basix.ufl.element(
+        "Lagrange", data.shape, data.degree, basix.LagrangeVariant.equispaced, shape=data.points.shape[1:]
+    )
+
+    def partitioner(*_: Any) -> Any:
+        return dolfinx.cpp.graph.AdjacencyList_int32(ranks.reshape(-1, 1))
+
+    mesh = dolfinx.mesh.create_mesh(
+        comm, data.cells, element, data.points, partitioner if comm.size > 1 else None
+    )
+    exterior = exterior_facets(mesh)
+    corners = np.asarray(mesh.geometry.input_global_indices)[facet_vertices(mesh, exterior)]
+    mine, *tagged = row_labels(corners, *data.facets.values())
+    tags = {tag: data.names.get(tag, str(tag)) for tag in data.facets}
+    groups = dict.fromkeys(tags.values(), exterior[:0])
+    for name, labels in zip(tags.values(), tagged, strict=True):
+        groups[name] = np.union1d(groups[name], exterior[np.isin(mine, labels)])
+    return Domain(mesh, groups, tags, axisymmetric)

@@ -1,0 +1,167 @@
+"""A mesh with named boundaries."""
+
+import difflib
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import exterior_facet_indices
+
+from ...common.errors import SetupError
+from ...common.state import Array
+from .numbering import cell_keys, scramble
+
+UNTAGGED = "untagged"
+
+
+def exterior_facets(mesh: Any) -> Array:
+    """This rank's facets on the boundary of the mesh."""
+    topology = mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    topology.create_connectivity(topology.dim, topology.dim - 1)
+    return exterior_facet_indices(topology)
+
+
+def facet_sides(mesh: Any, facets: Array) -> Array:
+    """The cell of each exterior facet and the facet's number within it, as `(facets, 2)`."""
+    dim = mesh.topology.dim
+    to_cells, to_facets = mesh.topology.connectivity(dim - 1, dim), mesh.topology.connectivity(dim, dim - 1)
+    cells = to_cells.array[to_cells.offsets[facets]]
+    sides = to_facets.array.reshape(-1, len(basix.topology(mesh.basix_cell())[-2]))[cells]
+    return np.column_stack([cells, (sides == facets[:, None]).argmax(axis=1)]).astype(np.int32)
+
+
+def facet_vertices(mesh: Any, facets: Array) -> Array:
+    """The rows of `mesh.geometry.x` at the corners of exterior facets, as `(facets, corners)`."""
+    cells, sides = facet_sides(mesh, facets).T
+    corners = np.array(basix.topology(mesh.basix_cell())[-2])
+    return mesh.geometry.dofmaps[0][cells[:, None], corners[sides]]
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """A 2-D or 3-D mesh whose boundary is divided into named parts, which may overlap.
+
+    `groups` holds this rank's facets of each part, with the same names on all ranks, and `tags` the name
+    of each tag number. Interior facets are left out. Exterior ones in no part are called "untagged".
+    In an axisymmetric domain x is the axis and y the radius. All methods are collective.
+    """
+
+    mesh: Any
+    groups: Mapping[str, Array] = field(repr=False)
+    tags: Mapping[int, str] = field(default_factory=dict)
+    axisymmetric: bool = False
+
+    def __post_init__(self) -> None:
+        self._check_geometry()
+        exterior = exterior_facets(self.mesh)
+        groups = {name: np.intersect1d(facets, exterior) for name, facets in self.groups.items()}
+        rest = np.setdiff1d(exterior, np.concatenate([exterior[:0], *groups.values()]))
+        groups[UNTAGGED] = np.union1d(groups.get(UNTAGGED, rest), rest)
+        sizes = self.mesh.comm.allreduce(np.array([len(facets) for facets in groups.values()]))
+        groups = {name: groups[name].astype(np.int32) for name, n in zip(groups, sizes, strict=True) if n}
+        tags = {tag: name for tag, name in self.tags.items() if name in groups}
+        object.__setattr__(self, "groups", MappingProxyType(groups))
+        object.__setattr__(self, "tags", MappingProxyType(tags))
+
+    @classmethod
+    def from_tags(
+        cls, mesh: Any, facet_tags: Any, names: Mapping[str, int] | None = None, *, axisymmetric: bool = False
+    ) -> "Domain":
+        """A domain from a DOLFINx mesh and its facet `MeshTags`. `names` gives the tag of each name."""
+        if facet_tags.dim != mesh.topology.dim - 1:
+            raise SetupError(
+                f"Boundary tags must mark facets, of dimension {mesh.topology.dim - 1}, "
+                f"but these mark entities of dimension {facet_tags.dim}."
+            )
+        present = sorted(set().union(*mesh.comm.allgather(np.unique(facet_tags.values).tolist())))
+        tags = {int(tag): str(tag) for tag in present}
+        for name, tag in (names or {}).items():
+            if tag not in tags:
+                raise SetupError(f"No facet has the tag {tag}, given for '{name}'. The tags are {present}.")
+            tags[tag] = name
+        return cls(mesh, {name: facet_tags.find(tag) for tag, name in tags.items()}, tags, axisymmetric)
+
+    @property
+    def boundaries(self) -> tuple[str, ...]:
+        """The names of the boundaries. One without a name has its tag number, such as "3"."""
+        return tuple(self.groups)
+
+    def name(self, boundary: str | int) -> str:
+        """The name of the boundary with this name or tag number."""
+        if isinstance(boundary, str) and boundary in self.groups:
+            return boundary
+        text, numbers = str(boundary), {str(tag): name for tag, name in self.tags.items()}
+        if text in numbers:
+            return numbers[text]
+        lower = {name.lower(): name for name in self.groups}
+        close = difflib.get_close_matches(text.lower(), lower, n=1, cutoff=0.5)
+        hint = f" Did you mean '{lower[close[0]]}'?" if close else ""
+        tags = {name: f" ({tag})" for tag, name in numbers.items() if tag != name}
+        listed = ", ".join(name + tags.get(name, "") for name in self.groups)
+        raise SetupError(f"The mesh has no boundary '{text}'.{hint} Its boundaries are: {listed}.")
+
+    def facets(self, boundary: str | int) -> Array:
+        """This rank's facets of a boundary, in rising order."""
+        return self.groups[self.name(boundary)]
+
+    @property
+    def cells(self) -> int:
+        """The number of cells on all ranks."""
+        return self.mesh.topology.index_map(self.mesh.topology.dim).size_global
+
+    @cached_property
+    def nodes(self) -> int:
+        """The number of P2 nodes on all ranks."""
+        return fem.functionspace(self.mesh, ("Lagrange", 2)).dofmap.index_map.size_global
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The lowest and the highest coordinates, as `(2, gdim)`."""
+        x = self.mesh.geometry.x[:, : self.mesh.geometry.dim]
+        every = self.mesh.comm.allgather([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
+        return np.array([np.min(every, axis=0)[0], np.max(every, axis=0)[1]])
+
+    @property
+    def diameter(self) -> float:
+        """The diagonal of the bounding box."""
+        return float(np.linalg.norm(self.bounds[1] - self.bounds[0]))
+
+    def fingerprint(self) -> str:
+        """A hash of the cells, coordinates and boundaries, which is the same on any number of ranks."""
+        mesh, keys = self.mesh, cell_keys(self.mesh)
+        inputs = np.asarray(mesh.geometry.input_global_indices)
+        # Rounded, so that the last digits of another machine's mesher do not count as a change.
+        points = np.column_stack([inputs, np.rint(mesh.geometry.x / self.diameter * 2**26).astype(np.int64)])
+        tables = {
+            "cells": np.column_stack([keys, inputs[mesh.geometry.dofmaps[0][: len(keys)]]]),
+            "points": points[: mesh.geometry.index_map().size_local],
+        }
+        for name, facets in self.groups.items():
+            tables[f"boundary {name}"] = np.sort(inputs[facet_vertices(mesh, facets)], axis=1)
+        hashes = [(name, mesh.comm.allreduce(scramble(tables[name])) % 2**64) for name in sorted(tables)]
+        text = f"{hashes} {self.diameter:.8e} {bool(self.axisymmetric)}"
+        return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+    def _check_geometry(self) -> None:
+        dim, gdim = self.mesh.topology.dim, self.mesh.geometry.dim
+        if dim != gdim or dim == 1:
+            raise SetupError(
+                f"A flow needs a 2-D mesh with two coordinates or a 3-D mesh, got {dim}-D cells with {gdim} "
+                "coordinates. For a planar Gmsh model, pass gdim=2 when you convert it."
+            )
+        if self.mesh.geometry.x.dtype != np.float64:
+            raise SetupError(f"The mesh must have float64 coordinates, got {self.mesh.geometry.x.dtype}.")
+        if self.axisymmetric and dim != 2:
+            raise SetupError("An axisymmetric flow needs a 2-D mesh, with x the axis and y the radius.")
+        if self.axisymmetric and self.bounds[0, 1] < -1e-9 * self.diameter:
+            raise SetupError(
+                f"In an axisymmetric mesh y is the radius, but this one reaches y = {self.bounds[0, 1]:g}. "
+                "Mesh only the half with y >= 0."
+            )

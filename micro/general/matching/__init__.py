@@ -1,0 +1,1 @@
+"""Operators that move an ensemble to given moments."""

@@ -1,0 +1,57 @@
+"""Realizations of an SDE, shared out among the ranks."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...common.state import Array
+
+
+class Share:
+    """This rank's part `start:stop`, perhaps empty, of `size` realizations. Methods are collective."""
+
+    def __init__(self, size: int, comm: Any = None) -> None:
+        rank, ranks = (0, 1) if comm is None else (comm.rank, comm.size)
+        self.size = size
+        self.start, self.stop = size * rank // ranks, size * (rank + 1) // ranks
+        self._comm = comm if ranks > 1 else None
+
+    def total(self, local: Any) -> Any:
+        """The sum over the ranks."""
+        return local if self._comm is None else self._comm.allreduce(local)
+
+    def anywhere(self, flag: Any) -> bool:
+        """Whether `flag` holds on some rank."""
+        return bool(self.total(int(flag)))
+
+    def gather(self, local: Array) -> Array:
+        """All ranks' realizations, joined along the last axis."""
+        return local if self._comm is None else np.concatenate(self._comm.allgather(local), axis=-1)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Independent replicas of an ensemble. Nothing writes into its arrays, so keeping one saves it.
+
+    `points` is `(replicas, dimension, local size)`. `weights` is `(replicas, local size)` with mean 1
+    in each replica, or None if they are all equal.
+    """
+
+    points: Array
+    share: Share
+    weights: Array | None = None
+
+    def moved(self, points: Array) -> "Sample":
+        return replace(self, points=points)
+
+    def mean(self, values: Array) -> Array:
+        """The expectation in each replica: `(replicas, n, local size)` to `(replicas, n)`."""
+        local = values.sum(-1) if self.weights is None else (values @ self.weights[..., None])[..., 0]
+        return self.share.total(local) / self.share.size
+
+    def inner(self, left: Array, right: Array) -> Array:
+        """E[left rightᵀ] in each replica. Without weights, the last axis may run over components too."""
+        if self.weights is not None:
+            left = left * self.weights[:, None]
+        return self.share.total(left @ right.swapaxes(1, 2)) / self.share.size

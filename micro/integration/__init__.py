@@ -1,0 +1,1 @@
+"""The integrator, and the protocol of the systems that it drives."""

@@ -1,0 +1,92 @@
+"""What the accelerated integrator drives."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from ...common.state import Array, Read, State
+
+
+class System(ABC):
+    """One or more ensembles, with whatever moves along with them.
+
+    A macro step calls `save`, `depart`, `step` K times, then `jump` or `restrict` and `match`, and
+    `arrive`. A rejected one ends with `restore`. Every method is collective, and the numbers and
+    booleans it returns are the same on all ranks. Moments have the shape `(ensembles, moments)`.
+    """
+
+    keys: Array | None = None
+    """Partition-independent keys of this rank's ensembles, or None if all ranks share all of them."""
+
+    jump_cost: float = 3.0
+    """About how many micro steps take as long as a jump. Error control does not attempt a shorter one."""
+
+    @abstractmethod
+    def step(self, time: float, dt: float) -> None:
+        """Take one micro step from `time`."""
+
+    @abstractmethod
+    def restrict(self, time: float) -> Array:
+        """The moments U of the ensembles."""
+
+    @abstractmethod
+    def slope(self, time: float) -> Array:
+        """dU/dt from Itô's formula, which has none of the noise of a difference."""
+
+    @abstractmethod
+    def match(self, time: float, target: Array) -> bool:
+        """Move the ensembles to the moments `target`. After False only `restore` is valid."""
+
+    @abstractmethod
+    def distance(self, moments: Array, other: Array) -> float:
+        """The relative size of `moments - other`, which error control compares with the tolerance."""
+
+    @abstractmethod
+    def save(self) -> Any:
+        """A token with which `restore` undoes the macro step that follows."""
+
+    @abstractmethod
+    def restore(self, saved: Any) -> None:
+        """Go back to the last `save`."""
+
+    @abstractmethod
+    def state(self) -> State:
+        """All that a checkpoint must hold to continue bit for bit."""
+
+    @abstractmethod
+    def load_state(self, read: Read) -> None:
+        """Continue from a stored `state`, which any number of ranks may have written."""
+
+    def depart(self, time: float, span: float) -> None:
+        """Begin a macro step. A flow picks up its ensembles at the feet of the characteristics."""
+        return
+
+    def carry(self, moments: Array) -> Array:
+        """A quantity of the last macro step, as the ensembles of this one have brought it along."""
+        return moments
+
+    def arrive(self, time: float) -> float:
+        """End a macro step. A flow solves for its velocity, and returns the error of its prediction."""
+        return 0.0
+
+    def choose_moments(self, levels: int | None, tolerance: float) -> float:
+        """Use `levels` moments, or as many as `tolerance` needs. Return the largest gain they support."""
+        return np.inf
+
+    def jump(self, start: float, end: float, order: int, tolerance: float) -> float:
+        """Extrapolate along the generator slope and match, by Euler's (1) or Heun's (2) rule.
+
+        Return the distance between the two rules, or infinity if matching fails.
+        """
+        span = end - start
+        moments, slope = self.restrict(start), self.slope(start)
+        euler = moments + span * slope
+        if not self.match(end, euler):
+            return np.inf
+        if order == 1 and tolerance == 0:
+            return 0.0
+        heun = moments + span / 2 * (slope + self.slope(end))
+        if order == 2 and not self.match(end, heun):
+            return np.inf
+        return self.distance(heun, euler)

@@ -1,0 +1,1 @@
+"""Molecular models, and ensembles of them."""

@@ -1,0 +1,172 @@
+"""Spring laws F = f(|X|²) X, and their distributions at rest."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from numba.core.errors import NumbaError
+
+from ...common import checks
+from ...common.errors import InputError
+from ...common.state import Array
+from ..kernels import laws
+
+
+class Spring(ABC):
+    """A spring law. At rest the density of X is proportional to exp(−∫F·dX)."""
+
+    extensibility: float
+    """b, the largest |X|²; for FENE-P the largest E|X|²."""
+    gaussian: ClassVar[bool] = False
+    """Whether X stays Gaussian, so that E[X⊗X] says all about an ensemble."""
+
+    @property
+    def bounded(self) -> bool:
+        """Whether every single dumbbell has |X|² < b."""
+        return not self.gaussian and self.extensibility < np.inf
+
+    @property
+    @abstractmethod
+    def _function(self) -> Any:
+        """The law as a C function."""
+
+    @abstractmethod
+    def _lengths(self, dimension: int, size: int, rng: np.random.Generator) -> Array:
+        """Samples of |X|² at rest."""
+
+    @abstractmethod
+    def mean_length(self, dimension: int, power: int) -> float:
+        """E[|X|^(2·power)] at rest."""
+
+    def compiled(self) -> laws.Law:
+        mean_field = self.gaussian and self.extensibility < np.inf
+        return laws.Law(self._function.address, float(self.extensibility), mean_field)
+
+    def factor(self, squared_length: Any) -> Array:
+        """f, for |X|² or, for FENE-P, for E|X|²."""
+        lengths = np.array(squared_length, float, order="C")
+        factors = np.empty_like(lengths)
+        laws.apply_law(self.compiled(), lengths.reshape(-1), factors.reshape(-1), np.empty(0), 0.0)
+        return factors
+
+    def equilibrium(self, dimension: int, size: int, rng: np.random.Generator) -> Array:
+        """`(dimension, size)` independent dumbbells at rest."""
+        directions = rng.standard_normal((dimension, size))
+        return directions * np.sqrt(self._lengths(dimension, size, rng) / (directions**2).sum(0))
+
+
+class _Gaussian(Spring):
+    gaussian = True
+
+    def _variance(self, dimension: int) -> float:
+        return 1 / (1 + dimension / self.extensibility)
+
+    def _lengths(self, dimension: int, size: int, rng: np.random.Generator) -> Array:
+        return self._variance(dimension) * rng.chisquare(dimension, size)
+
+    def mean_length(self, dimension: int, power: int) -> float:
+        return float(np.prod(self._variance(dimension) * (dimension + 2 * np.arange(power))))
+
+
+@dataclass(frozen=True)
+class Hookean(_Gaussian):
+    """F = X, which gives the Oldroyd-B fluid."""
+
+    extensibility = np.inf
+
+    @property
+    def _function(self) -> Any:
+        return laws.built_in("hookean")
+
+
+@dataclass(frozen=True)
+class _Finite(Spring):
+    extensibility: float
+
+    def __post_init__(self) -> None:
+        checks.number("extensibility", self.extensibility)
+
+    @property
+    def _function(self) -> Any:
+        return laws.built_in("fene")
+
+
+class FeneP(_Finite, _Gaussian):
+    """F = X/(1 − E|X|²/b), Peterlin's closure, with `extensibility` b."""
+
+
+class Fene(_Finite):
+    """F = X/(1 − |X|²/b), Warner's spring, with `extensibility` b."""
+
+    def _lengths(self, dimension: int, size: int, rng: np.random.Generator) -> Array:
+        return self.extensibility * rng.beta(dimension / 2, self.extensibility / 2 + 1, size)
+
+    def mean_length(self, dimension: int, power: int) -> float:
+        b, rising = self.extensibility, dimension + 2 * np.arange(power)
+        return float(np.prod(b * rising / (b + 2 + rising)))
+
+
+@dataclass(frozen=True)
+class CustomSpring(Spring):
+    """F = law(|X|²) X, with a `law` of one number that Numba can compile.
+
+    If the force grows without limit as |X|² reaches some b, give that as `extensibility`.
+    """
+
+    law: Callable[[float], float]
+    extensibility: float = np.inf
+
+    def __post_init__(self) -> None:
+        if self.extensibility != np.inf:
+            checks.number("extensibility", self.extensibility)
+        self._profile  # noqa: B018 (a law that cannot work is refused here)
+
+    @cached_property
+    def _function(self) -> Any:
+        try:
+            return laws.custom(self.law)
+        except (NumbaError, TypeError) as error:
+            raise InputError(
+                "The spring law could not be compiled. It must be a function that takes |X|² and returns "
+                f"a number, using only arithmetic, math and NumPy. Numba says: {error}"
+            ) from None
+
+    @cached_property
+    def _profile(self) -> tuple[Array, Array]:
+        """The edges of a fine grid in |X|, and the potential in each of its cells."""
+        reach = min(8.0, np.sqrt(self.extensibility))
+        while True:
+            edges = np.linspace(0, reach, 100_001)
+            middles = (edges[1:] + edges[:-1]) / 2
+            factors = self.factor(middles**2)
+            bad = ~(np.isfinite(factors) & (factors > 0))
+            if bad.any():
+                raise InputError(
+                    f"The spring law must be positive and finite, but at |X|² = {middles[bad][0] ** 2:.6g} "
+                    f"it is {factors[bad][0]:.6g}. If the spring ends there, give that as its extensibility."
+                )
+            work = factors * middles * edges[1]
+            potential = np.cumsum(work) - work / 2
+            if potential[-1] > 50 or reach == np.sqrt(self.extensibility):
+                return edges, potential
+            if reach > 1e3:
+                raise InputError(
+                    "The spring law is too weak to hold a dumbbell. Scale it so that f(0) is near 1."
+                )
+            reach = min(2 * reach, np.sqrt(self.extensibility))
+
+    def _probabilities(self, dimension: int) -> Array:
+        edges, potential = self._profile
+        weights = np.diff(edges**dimension) * np.exp(-potential)
+        return weights / weights.sum()
+
+    def _lengths(self, dimension: int, size: int, rng: np.random.Generator) -> Array:
+        cumulative = np.concatenate([[0], np.cumsum(self._probabilities(dimension))])
+        return np.interp(rng.random(size), cumulative, self._profile[0]) ** 2
+
+    def mean_length(self, dimension: int, power: int) -> float:
+        edges = self._profile[0]
+        return float(self._probabilities(dimension) @ ((edges[1:] + edges[:-1]) / 2) ** (2 * power))

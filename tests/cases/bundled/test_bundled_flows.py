@@ -1,0 +1,108 @@
+"""Each bundled flow at a reduced size, against published and exact values."""
+
+import fokker_planck
+import numpy as np
+import pytest
+from exact import pipe_profile, square_duct, waters_king
+from launch import BIN, mpirun
+
+from micromacro.cases import load_case, read_history, run_case
+from micromacro.cases.input.catalogue import describe_cases
+from micromacro.cases.output.profiles import read_profiles
+
+SMALL = "ensemble.size=16"
+
+
+@pytest.fixture
+def run(tmp_path):
+    def history(name, *settings):
+        run_case(load_case(name, ["output.plots=false", *settings]), tmp_path, quiet=True, overwrite=True)
+        return read_history(tmp_path)
+
+    return history
+
+
+def test_every_bundled_flow_has_a_test():
+    flows = {name.replace("-", "_") for name, kind, _ in describe_cases() if kind == "flow"}
+    assert len(flows) == 10 and all(f"test_{name}" in globals() for name in flows)
+
+
+def test_channel(run):
+    history = run("channel", SMALL)
+    exact = waters_king(0, history["t"])
+    assert np.abs(history["centre.u_x"] - exact).max() < 0.02 * exact.max()
+
+
+def test_couette(run):
+    history = run("couette", "ensemble.size=200")
+    assert history["middle.tau_xy"][-1] == pytest.approx(0.9 * 0.86747, rel=0.01)
+    assert history["middle.tau_xx"][-1] == pytest.approx(0.9 * 1.42865, rel=0.02)
+    assert history["bottom.force_x"][-1] == pytest.approx(0.1 + 0.9 * 0.86747, rel=0.01)
+
+
+def test_pipe(run):
+    history = run("pipe", "ensemble.size=400", "polymer.extensibility=10", "time.end=6", "mesh.cells=[1, 8]")
+    exact = pipe_profile(fokker_planck.Fene(3, 10, 1, 16), 0.3, 0.7, 8, [0, 0.5])
+    assert [history[f"{probe}.u_x"][-8:].mean() for probe in ("axis", "half")] == pytest.approx(
+        exact, rel=0.01
+    )
+
+
+def test_duct(run):
+    history = run("duct", SMALL, "mesh.cells=[1, 4, 4]")
+    speed, rate = square_duct(0.6, 0.3)
+    assert history["inside.u_x"][-1] == pytest.approx(4 * speed, rel=0.02)
+    assert history["inside.tau_xy"][-1] == pytest.approx(2 * rate, rel=0.02)
+
+
+def test_cylinder(run):
+    history = run("cylinder", SMALL, "polymer.spring=hookean", "parameters.Wi=0.3", "time.end=3")
+    assert 2 * history["cylinder.force_x"][-1] == pytest.approx(123.193, rel=0.005)
+
+
+def test_contraction(run, tmp_path):
+    run("contraction", SMALL, "mesh.parameters.refinement=0.6", "time.end=7")
+    wall = read_profiles(tmp_path, "wall_shear")["upstream_wall"]
+    order = np.argsort(wall["x"])
+    near = order[(wall["x"][order] > -1.9) & (wall["x"][order] < -1.1)]
+    assert -np.interp(0, -wall["shear_x"][near], wall["x"][near]) == pytest.approx(1.373, rel=0.05)
+
+
+def test_cavity(run):
+    history = run("cavity", SMALL, "mesh.parameters.refinement=0.5", "time.end=1.2")
+    energy = history["kinetic_energy"]
+    assert energy.max() == pytest.approx(0.0178, rel=0.03)
+    assert history["t"][energy.argmax()] == pytest.approx(0.82, abs=0.04)
+
+
+def test_cross_slot(run):
+    """The flow divides evenly, and dumbbells stretch the most at the stagnation point, along the outlets."""
+    history = run("cross-slot", "ensemble.size=100", "mesh.parameters.refinement=0.6", "time.end=2")
+    assert history["top.flow_rate"][-1] == pytest.approx(1, abs=0.01)
+    assert history["centre.tau_yy"][-1] > 5 > 0 > history["centre.tau_xx"][-1]
+    assert history["centre.extension"][-1] == pytest.approx(history["max_extension"][-1], rel=0.1)
+
+
+def test_sphere(run):
+    """The polymers start at rest, and at a small Wi they end up as a Newtonian viscosity."""
+    settings = "polymer.spring=hookean", "parameters.Wi=0.02", "time.end=0.2", "time.step=5e-4"
+    drag = run("sphere", SMALL, *settings)["sphere.force_x"] / (6 * np.pi)
+    assert drag[[0, -1]] == pytest.approx([5.95 / 2, 5.95], rel=0.005)
+
+
+def test_schaefer_turek(run):
+    history = run("schaefer-turek")
+    assert 500 * history["cylinder.force_x"][-1] == pytest.approx(5.579535, rel=0.003)
+    assert history["front.p"][-1] - history["back.p"][-1] == pytest.approx(0.117520, rel=0.003)
+
+
+def test_the_fene_cylinder_has_one_history_on_one_two_and_three_ranks(tmp_path):
+    settings = "mesh.parameters.refinement=0.5", "ensemble.size=100", "time.end=1", "output.plots=false"
+    histories = []
+    for ranks in (1, 2, 3):
+        options = [word for setting in settings for word in ("--set", setting)]
+        mpirun(ranks, BIN / "micromacro", "run", "cylinder", "--out", tmp_path / str(ranks), *options)
+        histories.append(np.array(list(read_history(tmp_path / str(ranks)).values())))
+    assert np.ptp(histories[0], axis=1).max() > 10
+    for other in histories[1:]:
+        assert other == pytest.approx(histories[0], rel=1e-8, abs=1e-8)

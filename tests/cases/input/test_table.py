@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from micromacro.cases.input.table import read_gradient
+from micromacro.micro import InputError
+
+CLEAN = "t,kappa_xx,kappa_xy\n0,0,1.5\n0.5,-2.25,3\n2,0.75,0\n"
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+SAVED = {
+    "clean": CLEAN.encode(),
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
+    "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
+    "code page": ("Düse, 20 °C\n" + CLEAN).encode("cp1252"),
+    "CRLF": CLEAN.replace("\n", "\r\n").encode(),
+    "CR": CLEAN.replace("\n", "\r").encode(),
+    "decimal commas": EUROPEAN.encode(),
+    "separator line": ("sep=;\n" + EUROPEAN).encode(),
+    "blank rows": CLEAN.replace("\n", "\n\n,,\n").encode(),
+    "title": ("Gradient against time\nRun 3, time, and so on\n\n" + CLEAN).encode(),
+    "title that names the columns": ("# Here are t and kappa_xx\n" + CLEAN).encode(),
+    "numpy.savetxt": ("# " + CLEAN.replace(",", "   ")).encode(),
+    "units": CLEAN.replace("t,kappa_xx,kappa_xy", "Time (s), du/dx [1/s], du/dy [1/s]").encode(),
+    "row of units": CLEAN.replace("xy\n", "xy\ns,1/s,-\n").encode(),
+    "trailing separators": CLEAN.replace("\n", ",\n").encode(),
+    "ParaView": b'"Gradient:1","Gradient:0","Points:0","Time"\n1.5,0,9,0\n3,-2.25,9,.5\n0,7.5E-01,9,2',
+}
+
+
+def read(folder, content, dimension=2, decimal=None):
+    path = folder / "table.csv"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_gradient(path, dimension, decimal)
+
+
+@pytest.mark.parametrize("kind", SAVED)
+def test_table_as_people_save_it(tmp_path, kind):
+    table = read(tmp_path, SAVED[kind])
+    assert table(0).tolist() == [[0, 1.5], [0, 0]]
+    assert table(1).tolist() == [[-1.25, 2], [0, 0]]
+    assert table(2).tolist() == [[0.75, 0], [0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("0,1\n1,2\n", "no header"),
+        ("", "no header"),
+        ("t,rate\n0,1\n1,2\n", "no column is a component"),
+        ("t,kappa_xx,kapa_xy\n0,1,1\n1,2,2\n", "Did you mean 'kappa_xy'"),
+        ("t,xy,du/dy\n0,1,1\n1,2,2\n", "mean the same"),
+        ("t,zz\n0,1\n1,2\n", "polymer.dimension = 3"),
+        ("t,xy\n0,1\n", "at least two rows"),
+        ("t,xy\n0,1\n1,2\n1,3\n", "line 4 has the time 1"),
+        ("t,xy\n0,1\n1,\n2,3\n", "line 3 is empty in the column 'xy'"),
+        ("t,xy\n0,1\n1,nan\n", "line 3 has 'nan'"),
+        ("t,xy\n0,1\n#DIV/0!,2\n2,3\n", "line 3 has '#DIV/0!'"),
+        ("t,xy\n0,1\n1,2,5\n", "line 3 has more cells"),
+        ("t;xy\n0;1,5\n1;2.5\n", "line 3 has '2.5'"),
+        ("t;xy\n0;1.234\n1;2\n", "decimals or thousands"),
+        (b"PK\x03\x04\x14\x00\x06\x00\x08 a workbook", "not a text file"),
+    ],
+)
+def test_refusal(tmp_path, content, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, content)
+
+
+def test_decimal_mark_settles_a_doubt(tmp_path):
+    assert read(tmp_path, "t;xx\n0;1,234\n1;2\n", 1, "comma")(0).item() == 1.234
+
+
+@given(
+    st.lists(st.floats(-1e12, 1e12), min_size=2, max_size=5),
+    st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", ","), (" ", ".")]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"]),
+)
+def test_any_numbers_come_back_exactly(tmp_path_factory, values, marks, encoding):
+    rows = "".join(f"{i + 0.5}|{value!r}\n" for i, value in enumerate(values))
+    text = f"t|yx\n{rows}".replace(".", marks[1]).replace("|", marks[0])
+    assert read(tmp_path_factory.mktemp("table"), text.encode(encoding)).values[:, 1, 0].tolist() == values
+
+
+@given(
+    st.integers(0, len(CLEAN)),
+    st.integers(0, 4),
+    st.binary(max_size=3) | st.sampled_from([b'"', b";", b"\n"]),
+)
+def test_damage_gives_a_table_or_a_clear_error(tmp_path_factory, place, lost, noise):
+    content = CLEAN.encode()[:place] + noise + CLEAN.encode()[place + lost :]
+    try:
+        table = read(tmp_path_factory.mktemp("table"), content)
+    except InputError as error:
+        assert "table.csv" in str(error)
+    else:
+        assert np.isfinite(table.values).all() and (np.diff(table.times) > 0).all()
