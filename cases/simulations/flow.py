@@ -14,6 +14,7 @@ from ... import macro
 from ...common.errors import InputError
 from ...common.ranks import on_root
 from ...common.state import Array
+from ...macro.measures.pressure import MeanPressure
 from ..input.schema.case import Case
 from ..output.fields import FieldWriter
 from ..output.profiles import Profiles, write_profiles
@@ -43,7 +44,7 @@ class Flow:
         # What can be refused is, before the solver and the ensembles take time and memory.
         case.check_dimension(mesh.geometry.dim)
         require_memory(case, self.nodes, mesh.comm, mesh.geometry.dim)
-        for name in (*output.forces, *output.flow_rates, *output.wall_shear):
+        for name in (*output.forces, *output.flow_rates, *output.pressures, *output.wall_shear):
             domain.name(name)
         self._probe_names = list(output.probes)
         points = np.array(list(output.probes.values()))
@@ -56,6 +57,7 @@ class Flow:
         self._out_of_plane = bool(case.polymer and case.polymer.dimension > mesh.geometry.dim)
         self._forces = {name: macro.Force(flow, name) for name in output.forces}
         self._flow_rates = {name: macro.FlowRate(flow, name) for name in output.flow_rates}
+        self._pressures = {name: MeanPressure(flow, name) for name in output.pressures}
         self._walls = {name: macro.WallShear(flow, name) for name in output.wall_shear}
         self._stream_function = macro.StreamFunction(flow) if output.stream_function else None
         if self.polymer:
@@ -76,6 +78,7 @@ class Flow:
         for name, force in self._forces.items():
             row |= _vector_columns(f"{name}.force", force())
         row |= {f"{name}.flow_rate": rate() for name, rate in self._flow_rates.items()}
+        row |= {f"{name}.pressure": mean() for name, mean in self._pressures.items()}
         row |= {f"{name}.wall_shear": wall.mean() for name, wall in self._walls.items()}
         columns = self._sample(self._probes) if self._probes else {}
         for index, probe in enumerate(self._probe_names):

@@ -27,6 +27,7 @@ class Output(Section):
     plots: Boolean = True
     forces: tuple[Name, ...] = ()
     flow_rates: tuple[Name, ...] = ()
+    pressures: tuple[Name, ...] = ()
     wall_shear: tuple[Name, ...] = ()
     stream_function: Boolean = False
     probes: dict[Name, Point] = Field(default_factory=dict)

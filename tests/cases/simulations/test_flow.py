@@ -48,6 +48,19 @@ def test_every_output_of_poiseuille_flow_is_exact(tmp_path):
     np.testing.assert_allclose([wall["t"], wall["y"], wall["shear_x"]], [[0.2] * 2, [1] * 2, [1.5] * 2])
 
 
+def test_mean_pressures_weigh_by_area_and_the_axis_by_length(tmp_path):
+    pipe = ("mesh.axisymmetric=true", "mesh.box=[[0,0],[2,1]]", "boundary.bottom.type=symmetry")
+    pipe += ("time.step=0.1", "output.pressures=['left', 'right', 'bottom']")
+    final = run(tmp_path, *pipe, text=NEWTONIAN)["final"]
+    assert [final[f"{name}.pressure"] for name in ("left", "bottom", "right")] == pytest.approx(
+        [6, 3, 0], abs=1e-9
+    )
+    # At rest under a radial force p = r, whose mean over a disc is 2/3.
+    rest = ("boundary.left.velocity=[0,0]", "fluid.body_force=[0,1]", "boundary.right.pressure=y")
+    final = run(tmp_path, *pipe, *rest, text=NEWTONIAN, overwrite=True)["final"]
+    assert final["left.pressure"] == pytest.approx(2 / 3)
+
+
 def test_stress_and_extension_reach_the_history_the_lines_and_the_fields(tmp_path):
     final = run(tmp_path, "polymer.spring=hookean", "time.end=2", "output.interval=0.5")["final"]
     fields, line = read_fields(tmp_path / "out"), read_profiles(tmp_path / "out", "lines")["across"]
