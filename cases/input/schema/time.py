@@ -4,17 +4,19 @@ from typing import Annotated, Self
 
 from pydantic import model_validator
 
-from .values import Positive, Scheme, Section, choice
+from .values import AUTO, Positive, Scheme, Section, choice
 
 
 class Time(Section):
     end: Positive
-    step: Positive
+    step: Annotated[Positive | None, AUTO] = None
     scheme: Annotated[Scheme, choice(Scheme)] = "semi-implicit"
     wall_limit: Positive | None = None
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
+        if self.step is None:
+            return self
         if self.step > self.end:
             raise ValueError(f"step = {self.step:g} is longer than the run, end = {self.end:g}.")
         if self.end / self.step > 1e10:
