@@ -1,5 +1,6 @@
 """What one run of a sweep adds to its table: final or averaged values, and material functions."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,19 @@ MATERIAL_FUNCTIONS = {
 def is_averaged(case: Case) -> bool:
     """Whether the run is long enough for the time average that it asks for."""
     return case.output.average_from is not None and case.output.average_from < case.time.end
+
+
+def when_measured(cases: Sequence[Case]) -> str:
+    """The part of the runs that their rows stand for, in words."""
+    spans = {
+        f"averaged from t = {case.output.average_from:g} to {case.time.end:g}"
+        if is_averaged(case)
+        else f"at t = {case.time.end:g}"
+        for case in cases
+    }
+    if len(spans) == 1:
+        return spans.pop()
+    return f"{'averaged over' if all(map(is_averaged, cases)) else 'from'} the end of each run"
 
 
 def measure(case: Case, history: dict[str, Array]) -> dict[str, Any]:
