@@ -10,6 +10,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from .plots.command import add_plot
+
 _THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _RESULTS = Path("results")
 
@@ -93,13 +95,6 @@ def _init(options: argparse.Namespace) -> None:
     print(f"Wrote {' and '.join(map(str, files))}. Run it with: micromacro run {files[0]}")
 
 
-def _plot(options: argparse.Namespace) -> None:
-    from .plots.run import plot_run
-
-    files = plot_run(options.folder)
-    print("\n".join(f"Wrote {file}" for file in files) or f"{options.folder} has no rows to draw yet.")
-
-
 def _reproduce(options: argparse.Namespace) -> None:
     from .paper import NAMES, reproduce
 
@@ -160,8 +155,7 @@ def _parser() -> argparse.ArgumentParser:
 
     command("check", _check, "validate a case, list its boundaries and estimate its memory", on_case=True)
 
-    add = command("plot", _plot, "redraw the plots of a finished or running case")
-    add("folder", type=Path, metavar="DIR", help="the folder of a run")
+    add_plot(command)
 
     add = command(
         "sweep", _sweep, "run a case for each value of a key; write a table and a plot", on_case=True

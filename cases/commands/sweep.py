@@ -8,8 +8,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ...common.archive import replace_file
 from ...common.errors import InputError
 from ...common.ranks import on_root
@@ -18,7 +16,8 @@ from ..input.schema.case import Case
 from ..input.schema.initial import Initial
 from ..input.text import hint
 from ..output.history import HISTORY, csv_text, read_history
-from .material_functions import MATERIAL_FUNCTIONS, is_averaged, measure
+from ..plots.sweep import default_columns, draw_sweep
+from .material_functions import measure, when_measured
 
 TABLE, PLOT = "sweep.csv", "sweep.png"
 MAX_RUNS = 1000
@@ -80,7 +79,8 @@ def run_sweep(
     def record(case: Case, value: str, folder: Path) -> dict[str, Any]:
         row = {sweep.key: parse_value(value)} | measure(case, read_history(folder))
         _write_table(out / TABLE, [*rows, row])
-        _draw(out / PLOT, sweep, [*rows, row], _drawn(row, columns))
+        title = f"{case.name}, {when_measured(sweep.cases)}"
+        draw_sweep(out / PLOT, sweep.key, sweep.values, [*rows, row], _drawn(row, columns), title)
         return row
 
     for index, (case, value, folder) in enumerate(zip(sweep.cases, sweep.values, folders, strict=True)):
@@ -98,32 +98,19 @@ def run_sweep(
 
 
 def _drawn(row: dict[str, Any], wanted: Sequence[str]) -> list[str]:
-    """The columns asked for, or else the material functions, or else the drag, or else the first few."""
+    """The columns asked for, or else those that are worth drawing unasked."""
     names = [name for name in list(row)[1:] if name.removesuffix("_error") not in row.keys() - {name}]
     for name in wanted:
         if name not in names:
             raise InputError(
                 f"--plot: no column is called {name!r}. {hint(name, names)} Go on with --resume."
             )
-    material = [name for name in names if name in MATERIAL_FUNCTIONS]
-    return list(wanted) or material or [name for name in names if name.endswith(".force_x")] or names[:6]
+    return list(wanted) or default_columns(row, names)
 
 
 def _write_table(path: Path, rows: list[dict[str, Any]]) -> None:
     names = list({name: None for row in rows for name in row})
     replace_file(path, csv_text([names, *([row.get(name, "") for name in names] for row in rows)]))
-
-
-def _when(sweep: Sweep) -> str:
-    spans = {
-        f"averaged from t = {case.output.average_from:g} to {case.time.end:g}"
-        if is_averaged(case)
-        else f"at t = {case.time.end:g}"
-        for case in sweep.cases
-    }
-    if len(spans) == 1:
-        return spans.pop()
-    return f"{'averaged over' if all(map(is_averaged, sweep.cases)) else 'from'} the end of each run"
 
 
 def _as_text(sweep: Sweep, rows: list[dict[str, Any]], names: list[str]) -> str:
@@ -137,25 +124,4 @@ def _as_text(sweep: Sweep, rows: list[dict[str, Any]], names: list[str]) -> str:
     ]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     lines = ["   ".join(map(str.ljust, line, widths)).rstrip() for line in table]
-    return "\n".join([f"\nValues {_when(sweep)}:", *lines])
-
-
-def _draw(path: Path, sweep: Sweep, rows: list[dict[str, Any]], names: list[str]) -> None:
-    from ..plots.canvas import PLAIN, label, panels, save
-
-    keys = [row[sweep.key] for row in rows]
-    numeric = all(type(key) in (int, float) for key in keys)
-    x = np.array(keys, float) if numeric else np.arange(len(rows))
-    order = np.argsort(x)
-    figure, graphs = panels(len(names))
-    for axes, name in zip(graphs, names, strict=True):
-        y, error = (np.array([row.get(key, np.nan) for row in rows]) for key in (name, f"{name}_error"))
-        axes.errorbar(x[order], y[order], error[order], fmt="o-" if numeric else "o", capsize=3, markersize=4)
-        label(axes, sweep.key, MATERIAL_FUNCTIONS.get(name, name))
-        if not numeric:
-            axes.set_xticks(x, sweep.values[: len(rows)], **PLAIN)
-            axes.margins(x=0.2)
-        elif x.max() >= 20 * x.min() > 0:
-            axes.set(xscale="log", yscale="log" if y.max() >= 10 * y.min() > 0 else "linear")
-    figure.suptitle(f"{sweep.cases[0].name}, {_when(sweep)}", **PLAIN)
-    save(figure, path)
+    return "\n".join([f"\nValues {when_measured(sweep.cases)}:", *lines])
