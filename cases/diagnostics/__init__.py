@@ -1,0 +1,1 @@
+"""What a run can tell about how far it is to be believed."""
