@@ -24,7 +24,8 @@ def build_domain(case: Case, comm: Any = None) -> macro.Domain:
             parameters=mesh.parameters,
             scale=mesh.scale,
             boundary_file=mesh.boundary_file,
+            refine=mesh.refine,
         )
     assert mesh.box and mesh.cells
-    require_memory(case, math.prod(2 * count + 1 for count in mesh.cells), comm)
-    return macro.box_mesh(mesh.box, mesh.cells, comm, axisymmetric=mesh.axisymmetric)
+    require_memory(case, math.prod(2 ** (mesh.refine + 1) * count + 1 for count in mesh.cells), comm)
+    return macro.box_mesh(mesh.box, mesh.cells, comm, axisymmetric=mesh.axisymmetric, refine=mesh.refine)

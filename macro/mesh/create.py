@@ -22,6 +22,7 @@ from .data import CORNERS, MeshData
 from .domain import Domain, exterior_facets, facet_vertices
 from .gmsh.reader import read_geo, read_msh
 from .numbering import row_labels
+from .refine import refine as refined
 from .xdmf.reader import read_xdmf
 
 SIDES = ("left", "right", "bottom", "top", "back", "front")
@@ -35,11 +36,13 @@ def read_mesh(
     parameters: Mapping[str, float] | None = None,
     scale: float = 1.0,
     boundary_file: str | os.PathLike[str] | None = None,
+    refine: int = 0,
 ) -> Domain:
     """Read a .msh, .geo or .xdmf file on rank 0, and share it out. Collective.
 
     A .geo file is a script that Gmsh executes, after setting the numbers in `parameters`. `scale`
     multiplies all coordinates. `boundary_file` is a second XDMF file that holds the boundary tags.
+    `refine` is how often the cells are halved.
     """
     if not 0 < scale < math.inf:
         raise SetupError(f"The scale of a mesh must be positive and finite, got {scale}.")
@@ -55,7 +58,7 @@ def read_mesh(
             raise SetupError(f"Cannot read the mesh {path}: {error.strerror}{other}.") from None
         except SetupError as error:
             raise SetupError(f"Cannot read the mesh {path}: {error}") from None
-        return replace(data, points=data.points * scale)
+        return refined(replace(data, points=data.points * scale), refine)
 
     return _distribute(read, comm, axisymmetric)
 
@@ -79,6 +82,7 @@ def box_mesh(
     comm: Any = MPI.COMM_WORLD,
     *,
     axisymmetric: bool = False,
+    refine: int = 0,
 ) -> Domain:
     """A rectangle of triangles or a box of tetrahedra, with `cells` divisions along each axis.
 
@@ -93,7 +97,7 @@ def box_mesh(
         raise SetupError(f"The numbers of cells of a box must be positive integers, got {cells}.")
     if not all(-math.inf < low < high < math.inf for low, high in zip(*corners, strict=True)):
         raise SetupError(f"Each coordinate of a box's second corner must exceed the first's, got {corners}.")
-    return _distribute(lambda: _box(corners, cells), comm, axisymmetric)
+    return _distribute(lambda: refined(_box(corners, cells), refine), comm, axisymmetric)
 
 
 def _box(corners: Sequence[Sequence[float]], cells: Sequence[int]) -> MeshData:

@@ -23,7 +23,10 @@ from .values import Identifier, Integer, Name, Number, Section
 
 FORMAT_VERSION = 1
 MAX_ROWS = 10**7
-FLOW_OUTPUTS = ("field_interval", "forces", "flow_rates", "wall_shear", "stream_function", "probes", "lines")
+FLOW_OUTPUTS = (
+    *("field_interval", "forces", "flow_rates", "pressures", "wall_shear", "stream_function"),
+    *("probes", "lines"),
+)
 
 
 class Case(Section):

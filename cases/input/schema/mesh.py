@@ -1,7 +1,7 @@
 """The [mesh] section."""
 
 import math
-from typing import Self
+from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
@@ -9,6 +9,7 @@ from .values import (
     Boolean,
     Count,
     File,
+    Integer,
     Name,
     Number,
     Point,
@@ -24,6 +25,7 @@ class Mesh(Section):
     cells: tuple[Count, ...] | None = None
     axisymmetric: Boolean = False
     scale: Positive = 1.0
+    refine: Annotated[Integer, Field(ge=0, le=4)] = 0
     parameters: dict[Name, Number] = Field(default_factory=dict)
 
     @model_validator(mode="after")
