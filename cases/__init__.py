@@ -8,10 +8,11 @@ if TYPE_CHECKING:
     from .input.load import case_from_dict, load_case
     from .input.schema.case import Case
     from .output.history import read_history
+    from .output.snapshots import read_fields
     from .plots.run import plot_run
     from .running.run import run_case
 
-__all__ = ["Case", "case_from_dict", "load_case", "plot_run", "read_history", "run_case"]
+__all__ = ["Case", "case_from_dict", "load_case", "plot_run", "read_fields", "read_history", "run_case"]
 
 # The command line must set the number of BLAS threads before NumPy loads.
 __getattr__ = on_first_use(
@@ -20,6 +21,7 @@ __getattr__ = on_first_use(
         ".input.load": "case_from_dict load_case",
         ".input.schema.case": "Case",
         ".output.history": "read_history",
+        ".output.snapshots": "read_fields",
         ".plots.run": "plot_run",
         ".running.run": "run_case",
     },

@@ -1,7 +1,9 @@
 """Field files in VTK's XML formats: a .vtu piece for each rank, a .pvtu for each time, and one .pvd."""
 
 import base64
+import contextlib
 import xml.etree.ElementTree as ET
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,10 +26,22 @@ class CellType:
     """Twice the reference coordinates of each node, in VTK's order."""
     simplices: tuple[tuple[int, ...], ...]
     """Linear cells that fill it, for plots."""
+    faces: tuple[tuple[int, ...], ...] = ()
+    """The corners around each face of a solid."""
 
     @property
     def points(self) -> Array:
         return np.array([[int(digit) / 2 for digit in node] for node in self.nodes.split()])
+
+    def shape_functions(self, reference: Array) -> Array:
+        """The weight of each node, `(..., nodes)`, at points in reference coordinates, `(..., dimension)`."""
+        nodes = self.points
+
+        def monomials(points: Array) -> Array:
+            # The exponents that span a Lagrange element lie on the same lattice as its nodes.
+            return np.prod(points[..., None, :] ** np.rint(2 * nodes).astype(int), axis=-1)
+
+        return monomials(reference) @ np.linalg.inv(monomials(nodes))
 
 
 # fmt: off
@@ -41,11 +55,13 @@ CELL_TYPES = {
         24, "000 200 020 002 100 110 010 001 101 011",
         ((0, 4, 6, 7), (4, 1, 5, 8), (6, 5, 2, 9), (7, 8, 9, 3),
          (4, 5, 6, 8), (4, 6, 7, 8), (6, 5, 9, 8), (6, 9, 7, 8)),
+        ((0, 1, 2), (0, 1, 3), (0, 2, 3), (1, 2, 3)),
     ),
     "hexahedron": CellType(
         29, "000 200 220 020 002 202 222 022 100 210 120 010 102 212 122 012 001 201 221 021 "
         "011 211 101 121 110 112 111",
         ((0, 1, 2, 6), (0, 2, 3, 6), (0, 3, 7, 6), (0, 7, 4, 6), (0, 4, 5, 6), (0, 5, 1, 6)),
+        ((0, 1, 2, 3), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)),
     ),
 }
 # fmt: on
@@ -60,13 +76,22 @@ class Fields:
     """The fields at one time. A node that ranks share appears once for each."""
 
     time: float
-    dimension: int
+    kind: CellType
     points: Array
     """(nodes, 3)"""
-    simplices: Array
-    """(cells, dimension + 1): linear triangles or tetrahedra."""
+    cells: Array
+    """(cells, nodes of a cell)"""
     values: dict[str, Array]
     """(nodes,), (nodes, 3) or (nodes, 3, 3)"""
+
+    @property
+    def dimension(self) -> int:
+        return self.kind.points.shape[1]
+
+    @property
+    def simplices(self) -> Array:
+        """(simplices, dimension + 1): the linear triangles or tetrahedra of each cell in turn."""
+        return self.cells[:, np.array(self.kind.simplices)].reshape(-1, self.dimension + 1)
 
 
 def snapshot_name(index: int, rank: int | None = None) -> str:
@@ -108,29 +133,43 @@ def write_collection(folder: Path, times: list[float]) -> None:
     _write(folder / COLLECTION, root)
 
 
-def read_fields(folder: str | Path, index: int = -1) -> Fields | None:
-    """A snapshot, by default the latest, of a finished or running case. None if it has no fields."""
-    folder = Path(folder)
-    if not (folder / COLLECTION).exists():
-        return None
-    try:
-        entries = ET.parse(folder / COLLECTION).findall(".//DataSet")
-        if not entries:
-            return None
-        path = folder / entries[index].attrib["file"]
+def snapshot_times(folder: str | Path) -> list[float]:
+    """The times of the snapshots of a finished or running case. Empty if it has no fields."""
+    return [time for time, _ in _collection(Path(folder))]
+
+
+def read_snapshot(folder: str | Path, index: int = -1) -> Fields:
+    """A snapshot, by default the latest, with the pieces of the ranks end to end."""
+    with _reading(folder):
+        time, path = _collection(Path(folder))[index]
         pieces = [_read_piece(path.parent / p.attrib["Source"]) for p in ET.parse(path).iter("Piece")]
         kind = next(kind for kind in CELL_TYPES.values() if kind.number == pieces[0]["types"][0])
         starts = np.cumsum([0] + [len(piece["points"]) for piece in pieces])
         cells = np.concatenate([piece["connectivity"] + starts[i] for i, piece in enumerate(pieces)])
-        dimension = kind.points.shape[1]
-        simplices = cells.reshape(-1, len(kind.points))[:, np.array(kind.simplices)].reshape(
-            -1, dimension + 1
-        )
         names = [name for name in pieces[0] if name not in ("connectivity", "offsets", "types")]
         values = {name: np.concatenate([piece[name] for piece in pieces]) for name in names}
-        return Fields(
-            float(entries[index].attrib["timestep"]), dimension, values.pop("points"), simplices, values
-        )
+        return Fields(time, kind, values.pop("points"), cells.reshape(-1, len(kind.points)), values)
+
+
+def read_fields(folder: str | Path, index: int = -1) -> Fields | None:
+    """As `read_snapshot`, but None if the run has no fields."""
+    return read_snapshot(folder, index) if snapshot_times(folder) else None
+
+
+def _collection(folder: Path) -> list[tuple[float, Path]]:
+    if not (folder / COLLECTION).exists():
+        return []
+    with _reading(folder):
+        entries = ET.parse(folder / COLLECTION).iter("DataSet")
+        return [(float(entry.attrib["timestep"]), folder / entry.attrib["file"]) for entry in entries]
+
+
+@contextlib.contextmanager
+def _reading(folder: str | Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
     except (OSError, ET.ParseError, LookupError, ValueError, StopIteration) as error:
         raise InputError(f"the field files in {folder} cannot be read: {error}") from None
 

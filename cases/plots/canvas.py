@@ -1,46 +1,122 @@
-"""Figures that need no screen and leave Matplotlib's global state alone."""
+"""Figures that need no screen and leave Matplotlib's global state alone.
+
+Margins are fixed, in inches, and tick labels are kept short enough for them. A layout engine would measure
+every label several times over, which costs more than all the drawing.
+"""
 
 import io
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, ScalarFormatter
+from PIL import Image
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 """For text that holds a user's names, in which $ and _ are just characters."""
+DPI = 110
+LEFT, RIGHT, BELOW, ABOVE = 0.85, 0.25, 0.55, 0.45
+"""Inches around a graph, for its labels."""
+_HEADING = 0.3  # inches, for the figure's title
+_TICK_SPACING = {"x": 0.62, "y": 0.3}  # inches, at least: a label has up to eight characters
+_MOST_INTERVALS = 8
+_PLAIN_POWERS = (-3, 4)  # outside these powers of ten, an axis takes out a common factor
 _MOST_LABELS = 12
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-def panels(count: int, size: tuple[float, float] = (4.6, 3.2), columns: int = 0) -> tuple[Figure, list[Axes]]:
-    """A figure with `count` axes, each of `size` inches."""
-    columns = columns or (2 if count == 4 else min(count, 3))
-    rows = math.ceil(count / columns)
-    figure = Figure(figsize=(max(size[0] * columns, 6), max(size[1] * rows, 2.4) + 0.3), layout="constrained")
-    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+def blank(width: float, height: float, title: str = "") -> Figure:
+    """A figure with that many inches below its title."""
+    height += _HEADING if title else 0
+    figure = Figure(figsize=(width, height), dpi=DPI)
+    if title:
+        figure.suptitle(title, y=1 - 0.1 / height, **PLAIN)
+    return figure
+
+
+def place(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
+    """Axes of that size, whose corner lies `left` and `top` inches from the corner below the title."""
+    across, up = figure.get_size_inches()
+    top += _HEADING if figure.get_suptitle() else 0
+    axes = figure.add_axes((left / across, 1 - (top + height) / up, width / across, height / up))
+    axes.tick_params(labelsize="small")
+    for name, axis, length in (("x", axes.xaxis, width), ("y", axes.yaxis, height)):
+        intervals = int(np.clip(length / _TICK_SPACING[name], 1, _MOST_INTERVALS))
+        axis.set_major_locator(MaxNLocator(intervals, steps=[1, 2, 5, 10], min_n_ticks=min(2, intervals)))
+        formatter = ScalarFormatter()
+        formatter.set_powerlimits(_PLAIN_POWERS)
+        axis.set_major_formatter(formatter)
+        axis.get_offset_text().set_fontsize("small")
+    axes.xaxis.set_label_coords(0.5, -0.27 / height)
+    axes.yaxis.set_label_coords(-0.6 / width, 0.5)
+    return axes
+
+
+def panels(
+    count: int, size: tuple[float, float] = (4.6, 3.2), columns: int = 0, title: str = ""
+) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` axes, each of `size` inches with its labels."""
+    columns = min(count, columns) or (2 if count == 4 else min(count, 3 if count <= 12 else 4))
+    width, height = (6.4, 4.2) if count == 1 else size
+    figure = blank(width * columns, height * math.ceil(count / columns), title)
+    corners = [(LEFT + width * (i % columns), ABOVE + height * (i // columns)) for i in range(count)]
+    return figure, [place(figure, *at, width - LEFT - RIGHT, height - ABOVE - BELOW) for at in corners]
+
+
+def entitle(axes: Axes, title: str) -> None:
+    """Put the title above the line in which an axis writes its common factor."""
+    axes.set_title(title, fontsize="medium", y=1, pad=13, **PLAIN)
 
 
 def label(axes: Axes, x: str, title: str, curves: Mapping[str, Any] | None = None) -> None:
     """Name a graph, and its curves unless the title does."""
     axes.set_xlabel(x, **PLAIN)
-    axes.set_title(title, fontsize="medium", **PLAIN)
+    entitle(axes, title)
     axes.grid(alpha=0.3)
     if curves and list(curves) != [title]:
-        names: Sequence[str] = list(curves)[:_MOST_LABELS]
+        names = list(curves)[:_MOST_LABELS]
         # The names go in afterwards, since a legend drops those that begin with an underscore.
         legend = axes.legend([curves[name] for name in names], ["-"] * len(names), fontsize="small")
         for text, name in zip(legend.get_texts(), names, strict=True):
             text.set(text=name, **PLAIN)
 
 
+def label_decades(axis: Axis) -> None:
+    """Ticks for a logarithmic axis whose limits are set."""
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1,) if high > 100 * low else (1, 2, 5), numticks=7))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def number(value: float, digits: int = 6) -> str:
+    """A short label, as in 0.02, 1500 or 2·10⁻⁶."""
+    mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
+    if _PLAIN_POWERS[0] <= int(exponent) <= _PLAIN_POWERS[1]:
+        return f"{float(f'{mantissa}e{exponent}') + 0.0:.{max(digits, 6)}g}".replace("-", "−")
+    power = f"10{str(int(exponent)).translate(_SUPERSCRIPTS)}"
+    factor = {1.0: "", -1.0: "-"}.get(float(mantissa), f"{float(mantissa):.{digits}g}·")
+    return f"{factor}{power}".replace("-", "−")
+
+
+def render(figure: Figure) -> Image.Image:
+    canvas = figure.canvas if isinstance(figure.canvas, FigureCanvasAgg) else FigureCanvasAgg(figure)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        canvas.draw()
+    return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+
+
 def save(figure: Figure, path: Path) -> Path:
     """Write a PNG. It is drawn first, so that a failure leaves the old picture whole."""
     image = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(image, format="png", dpi=130)
+    render(figure).save(image, format="png", compress_level=2)
     path.write_bytes(image.getvalue())
     return path

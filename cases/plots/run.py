@@ -1,127 +1,146 @@
-"""The PNG plots of a run, drawn from its files alone."""
+"""The plots of a run, or of several laid over each other, drawn from their files alone.
 
-import re
+Matplotlib is slow to load, and every run imports PLOT_FILES on every rank. So it loads on first use.
+"""
+
+import os
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from ...common.state import Array
+from ...common.errors import InputError
+from ..input.text import hint
 from ..output.history import read_history
 from ..output.profiles import Profiles, read_profiles
-from ..output.vtk import read_fields
+from ..output.snapshots import snapshot_index
+from ..output.vtk import SNAPSHOTS, read_snapshot, snapshot_times
+from .graphs import graphs_figure, history_graphs, line_graphs, overlay, wall_graphs
+from .maps.section import Region, Section
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PLOT_FILES = ("history.png", "flow.png", "stress.png", "lines.png", "wall_shear.png")
-_MOST_PANELS = 18
-# Columns that share a graph, because they share a unit and mostly a scale.
-_FAMILIES = {
-    r"tau_(xx|yy|zz)": "normal stress",
-    r"tau_[xyz]{2}": "shear stress",
-    r"u_[xyz]": "velocity",
-    r"p": "pressure",
-    r"(mean_|max_)?extension": "extension E|X|²",
-}
+HISTORY, FLOW, STRESS, LINES, WALLS = "history.png", "flow.png", "stress.png", "lines.png", "wall_shear.png"
+ANIMATION = "fields.gif"
+PLOT_FILES = (HISTORY, FLOW, STRESS, LINES, WALLS, ANIMATION)
 
 
-def plot_run(folder: str | Path) -> list[Path]:
-    """Draw all that a finished or running case has written so far. Return the files."""
-    # Matplotlib is slow to load, and every run imports PLOT_FILES on every rank.
-    from .canvas import save
-    from .fields import Picture, flow_figure, stress_figure
+def plot_run(
+    folder: str | Path,
+    *,
+    time: float | None = None,
+    region: Region | None = None,
+    out: str | Path | None = None,
+) -> list[Path]:
+    """Draw what a finished or running case has written, into `out` or else its folder. Return the files.
 
+    Fields and profiles are those of the snapshot nearest to `time`, by default the latest. `region` gives
+    the ranges to show, as in `{"x": (-2, 5)}`, and in 3-D the plane, as in `{"z": 0.5}`.
+    """
     folder, figures = Path(folder), {}
     history = read_history(folder)
     if len(history) > 1 and len(history["t"]):
-        figures["history.png"] = history_figure(history)
-    if fields := read_fields(folder):
-        picture = Picture(fields, _is_axisymmetric(folder))
-        figures["flow.png"] = flow_figure(picture)
-        if "stress" in fields.values:
-            figures["stress.png"] = stress_figure(picture)
-    if lines := read_profiles(folder, "lines"):
-        figures["lines.png"] = lines_figure(lines)
-    if walls := read_profiles(folder, "wall_shear"):
-        figures["wall_shear.png"] = wall_figure(walls)
-    return [save(figure, folder / name) for name, figure in figures.items()]
+        figures[HISTORY] = graphs_figure(history_graphs(history))
+    if time is not None or region or snapshot_times(folder):
+        figures |= _snapshot_figures(folder, snapshot_index(folder, time), region)
+    return _save(figures, Path(out or folder))
 
 
-def history_figure(history: dict[str, Array]) -> "Figure":
-    """Each column against time, in a band of one standard error where it has one."""
-    from .canvas import label, panels
+def animate_run(folder: Path, field: str | None, region: Region | None, out: Path | None) -> Path:
+    """Write a GIF of one field through all the snapshots."""
+    from .maps.animation import animate
 
-    time, errors = history["t"], {f"{name}_error" for name in history}
-    groups = _families(name for name in history if name != "t" and name not in errors)
-    figure, graphs = panels(len(groups))
-    for axes, (title, names) in zip(graphs, groups.items(), strict=True):
-        curves = {}
-        for name in names:
-            values, error = history[name], history.get(f"{name}_error")
-            (curves[name],) = axes.plot(time, values, marker="o" if len(time) == 1 else None)
-            if error is not None:
-                colour = curves[name].get_color()
-                axes.fill_between(time, values - error, values + error, color=colour, alpha=0.25, lw=0)
-        label(axes, "t", names[0] if len(names) == 1 else title, curves)
-    return figure
+    snapshot_index(folder, None)
+    return animate(folder, _made(out or folder) / ANIMATION, field, _is_axisymmetric(folder), region)
 
 
-def lines_figure(lines: Profiles) -> "Figure":
-    """Each quantity against the distance along each line."""
-    from .canvas import PLAIN, label, panels
-
-    first = next(iter(lines.values()))
-    groups = _families(name for name in first if name not in ("t", "s", "x", "y", "z"))
-    shown = list(lines.items())[: max(1, 2 * _MOST_PANELS // len(groups))]
-    figure, graphs = panels(len(groups) * len(shown), size=(3.4, 2.8), columns=len(groups))
-    places = iter(graphs)
-    for line, columns in shown:
-        moving = [
-            axis for axis in "xyz" if axis in columns and np.ptp(columns[axis]) > 1e-9 * columns["s"][-1]
-        ]
-        along = moving[0] if len(moving) == 1 else "s"
-        for title, names in groups.items():
-            axes = next(places)
-            curves = {name: axes.plot(columns[along], columns[name])[0] for name in names}
-            label(axes, "distance" if along == "s" else along, f"{line}: {title}", curves)
-    figure.suptitle(f"t = {first['t'][0]:g}", **PLAIN)
-    return figure
-
-
-def wall_figure(walls: Profiles) -> "Figure":
-    """The wall shear stress against the coordinate in which each wall is longest."""
-    from .canvas import label, panels
-
-    shown = list(walls.items())[:_MOST_PANELS]
-    figure, graphs = panels(len(shown))
-    for axes, (wall, columns) in zip(graphs, shown, strict=True):
-        along = max((axis for axis in "xyz" if axis in columns), key=lambda axis: np.ptp(columns[axis]))
-        # Points, since a boundary may have several pieces or turn back on itself.
-        names = [name for name in columns if name.startswith("shear_")]
-        curves = {name: axes.plot(columns[along], columns[name], ".", markersize=3)[0] for name in names}
-        label(axes, along, f"{wall}: wall shear stress at t = {columns['t'][0]:g}", curves)
-    return figure
+def compare_runs(
+    folders: Sequence[Path], out: Path, time: float | None, columns: Sequence[str]
+) -> list[Path]:
+    """Lay the histories and profiles of runs over each other: all their quantities, or just the `columns`."""
+    runs = _named(folders)
+    histories = {name: read_history(folder) for name, folder in runs.items()}
+    started = {name: history for name, history in histories.items() if len(history.get("t", ()))}
+    plots = {HISTORY: (overlay({name: history_graphs(history) for name, history in started.items()}), "")}
+    flows = {name: folder for name, folder in runs.items() if time is not None or snapshot_times(folder)}
+    indices = {name: snapshot_index(folder, time) for name, folder in flows.items()}
+    times = {name: f"t = {snapshot_times(flows[name])[index]:g}" for name, index in indices.items()}
+    common = next(iter(times.values())) if len(set(times.values())) == 1 else ""
+    for file, kind, graphs_of in ((LINES, "lines", line_graphs), (WALLS, "wall_shear", wall_graphs)):
+        profiles = {
+            name if common else f"{name}, {times[name]}": graphs_of(_profiles(flows[name], kind, index))
+            for name, index in indices.items()
+        }
+        plots[file] = (overlay(profiles, "{owner}.{curve}"), common)
+    known = list({graph.title: None for graphs, _ in plots.values() for graph in graphs})
+    for name in columns:
+        if name not in known:
+            raise InputError(
+                f"--column: the runs have no {name!r}, or it is zero in all. {hint(name, known)}"
+            )
+    figures = {}
+    for file, (graphs, title) in plots.items():
+        if chosen := [graph for graph in graphs if not columns or graph.title in columns]:
+            figures[file] = graphs_figure(chosen, title)
+    return _save(figures, out)
 
 
-def _families(names: Iterable[str]) -> dict[str, list[str]]:
-    """Columns by the title of their graph. A column is QUANTITY or OWNER.QUANTITY."""
-    groups: dict[str, list[str]] = {}
-    for name in names:
-        quantity = name.rpartition(".")[2]
-        family = next(
-            (title for pattern, title in _FAMILIES.items() if re.fullmatch(pattern, quantity)), None
-        )
-        groups.setdefault(family or quantity, []).append(name)
-    return dict(list(groups.items())[:_MOST_PANELS])
+def _snapshot_figures(folder: Path, index: int, region: Region | None) -> dict[str, "Figure"]:
+    from .maps.figures import Maps
+
+    fields = read_snapshot(folder, index)
+    maps, when = Maps(fields, Section(fields, _is_axisymmetric(folder), region)), f"t = {fields.time:g}"
+    figures = {FLOW: maps.flow_figure()}
+    if "stress" in fields.values:
+        figures[STRESS] = maps.stress_figure()
+    if lines := _profiles(folder, "lines", index):
+        graphs = line_graphs(lines)
+        figures[LINES] = graphs_figure(graphs, when, columns=len(graphs) // len(lines))
+    if (walls := _profiles(folder, "wall_shear", index)) and fields.dimension == 3:
+        from .maps.walls import wall_figure
+
+        figures[WALLS] = wall_figure(fields, walls)
+    elif walls:
+        figures[WALLS] = graphs_figure(wall_graphs(walls), when)
+    return figures
+
+
+def _profiles(folder: Path, kind: str, index: int) -> Profiles:
+    return read_profiles(folder / SNAPSHOTS, f"{kind}-{index:06d}")
+
+
+def _named(folders: Sequence[Path]) -> dict[str, Path]:
+    """Each folder by the part of its path that tells it from the others."""
+    paths = [Path(os.path.abspath(folder)) for folder in folders]
+    shared = os.path.commonpath([path.parent for path in paths])
+    return {str(path.relative_to(shared)): folder for path, folder in zip(paths, folders, strict=True)}
+
+
+def _save(figures: Mapping[str, "Figure"], out: Path) -> list[Path]:
+    from .canvas import save
+
+    return [save(figure, _made(out) / name) for name, figure in figures.items()]
+
+
+def _made(folder: Path) -> Path:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"cannot make the folder {folder}: {error.strerror}. Choose another --out."
+        ) from None
+    if not os.access(folder, os.W_OK):
+        raise InputError(f"cannot write to the folder {folder}. Choose another with --out.")
+    return folder
+
+
+def _settings(folder: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads((folder / "case.toml").read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return {}
 
 
 def _is_axisymmetric(folder: Path) -> bool:
-    try:
-        return (
-            tomllib.loads((folder / "case.toml").read_text(encoding="utf-8"))["mesh"]["axisymmetric"] is True
-        )
-    except (OSError, ValueError, LookupError):
-        return False
+    return _settings(folder).get("mesh", {}).get("axisymmetric") is True

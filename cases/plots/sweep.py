@@ -7,14 +7,21 @@ from typing import Any
 import numpy as np
 
 from ..commands.material_functions import MATERIAL_FUNCTIONS
+from .graphs import Curve, Graph, families, graphs_figure
 
 _MOST_COLUMNS = 6
+# What a flow is swept for: the drag, and the pressure that a flow rate costs.
+_RESISTANCE = (".force_x", ".pressure", ".p", ".flow_rate")
 
 
 def default_columns(row: Mapping[str, Any], names: Sequence[str]) -> list[str]:
     """Those of `names` that are worth drawing unasked. `row` is a row of the sweep's table."""
-    material = [name for name in names if name in MATERIAL_FUNCTIONS]
-    return material or [name for name in names if name.endswith(".force_x")] or list(names[:_MOST_COLUMNS])
+    if material := [name for name in names if name in MATERIAL_FUNCTIONS]:
+        return material
+    chosen = [name for ending in _RESISTANCE for name in names if name.endswith(ending)]
+    if any(name.endswith(".force_x") for name in chosen):
+        return chosen
+    return chosen + [name for name in names if name not in chosen][: max(_MOST_COLUMNS - len(chosen), 0)]
 
 
 def draw_sweep(
@@ -26,21 +33,22 @@ def draw_sweep(
     title: str,
 ) -> None:
     """Draw the columns `names` of `rows` against the column `key`, whose `values` are as they were typed."""
-    from .canvas import PLAIN, label, panels, save
+    from .canvas import save
 
-    keys = [row[key] for row in rows]
-    numeric = all(type(key) in (int, float) for key in keys)
-    x = np.array(keys, float) if numeric else np.arange(len(rows))
-    order = np.argsort(x)
-    figure, graphs = panels(len(names))
-    for axes, name in zip(graphs, names, strict=True):
-        y, error = (np.array([row.get(key, np.nan) for row in rows]) for key in (name, f"{name}_error"))
-        axes.errorbar(x[order], y[order], error[order], fmt="o-" if numeric else "o", capsize=3, markersize=4)
-        label(axes, key, MATERIAL_FUNCTIONS.get(name, name))
-        if not numeric:
-            axes.set_xticks(x, values[: len(rows)], **PLAIN)
-            axes.margins(x=0.2)
-        elif x.max() >= 20 * x.min() > 0:
-            axes.set(xscale="log", yscale="log" if y.max() >= 10 * y.min() > 0 else "linear")
-    figure.suptitle(title, **PLAIN)
-    save(figure, path)
+    numeric = all(type(row[key]) in (int, float) for row in rows)
+    rows = sorted(rows, key=lambda row: row[key]) if numeric else rows
+    x = np.array([row[key] for row in rows], float) if numeric else np.arange(len(rows))
+
+    def curve(name: str) -> Curve:
+        y, error = (
+            np.array([row.get(key, np.nan) for row in rows], float) for key in (name, f"{name}_error")
+        )
+        return Curve(x, y, error, "o-" if numeric else "o")
+
+    graphs = []
+    for family, members in families(names).items():
+        curves = {MATERIAL_FUNCTIONS.get(name, name): curve(name) for name in members}
+        decades = "xy" if numeric and x.max() >= 20 * x.min() > 0 else ""
+        heading = family if len(curves) > 1 else next(iter(curves))
+        graphs.append(Graph(heading, key, curves, decades, () if numeric else values[: len(rows)]))
+    save(graphs_figure(graphs, title), path)

@@ -1,0 +1,1 @@
+"""Colour maps of fields: on a plane, on a wall, and in motion."""
