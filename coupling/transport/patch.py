@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx.mesh import exterior_facet_indices
 
 from ...common.state import Array
+from ...macro.mesh.numbering import cell_keys
 from .exchange import Halo
 from .nodes import Nodes
 from .tracing import BOUNDARY, INTERIOR, Cells
@@ -31,10 +32,7 @@ def _own_cells(nodes: Nodes, marked: Mapping[int, Any]) -> Array:
 
     layout = [("key", int), ("nodes", int, per_cell), ("x", float, (per_cell, 3)), ("sides", int, facets)]
     cells, dofs = np.empty(count, layout), nodes.space.dofmap.list[:count]
-    try:
-        cells["key"] = topology.original_cell_index[:count]
-    except RuntimeError:  # a submesh has none
-        cells["key"] = topology.index_map(d).local_range[0] + np.arange(count)
+    cells["key"] = cell_keys(nodes.mesh)
     cells["nodes"], cells["x"] = nodes.numbers[dofs], nodes.coordinates[dofs]
     cells["sides"] = kinds[topology.connectivity(d, d - 1).array.reshape(-1, facets)[:count]]
     return cells

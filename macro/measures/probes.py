@@ -1,16 +1,14 @@
 """Values of functions at fixed points."""
 
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
-import basix
 import numpy as np
-from scipy.spatial import KDTree
 
 from ...common.errors import SetupError
 from ...common.state import Array
 from ..mesh.data import place
+from ..mesh.locate import locate
 from ..mesh.numbering import cell_keys
 
 # The share of a cell by which a point may lie outside, as points on a curved wall do between its nodes.
@@ -31,9 +29,11 @@ class Probes:
         if any(np.shape(point) != (dim,) or not np.isfinite(point).all() for point in points):
             raise SetupError(f"Each probe needs {dim} finite coordinates on this mesh, got {points}.")
         self.points = np.array(points, dtype=float).reshape(-1, dim)
-        probes, cells, reference, gaps = _candidates(mesh, self.points)
+        keys, element = cell_keys(mesh), mesh.ufl_domain().ufl_coordinate_element().basix_element
+        x, owned = mesh.geometry.x[:, :dim], mesh.geometry.dofmaps[0][: len(keys)]
+        probes, cells, reference, gaps = locate(element, x, owned, self.points, SLACK)
         # The nearest cell, then the first in the input, so that the partition plays no part in the choice.
-        offers = np.column_stack([probes, np.rint(gaps * 1e9), cell_keys(mesh)[cells]]).astype(np.int64)
+        offers = np.column_stack([probes, np.rint(gaps * 1e9), keys[cells]]).astype(np.int64)
         every = np.concatenate(mesh.comm.allgather(offers))
         every = every[np.lexsort(every.T[::-1])]
         found, first = np.unique(every[:, 0], return_index=True)
@@ -66,34 +66,3 @@ class Probes:
         values = self._mesh.comm.allreduce(values)
         values[~self.inside] = np.nan
         return values.reshape(len(values), *function.ufl_shape)
-
-
-def _candidates(mesh: Any, points: Array) -> tuple[Array, Array, Array, Array]:
-    """Each point in or next to an owned cell, that cell, the reference coordinates, and how far outside."""
-    dim = mesh.geometry.dim
-    x = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(cell_keys(mesh))], :dim]
-    centres = x.mean(axis=1)
-    x -= centres[:, None]
-    near = KDTree(points).query_ball_point(centres, 1.25 * np.linalg.norm(x, axis=2).max(axis=1))
-    probes = np.fromiter(itertools.chain.from_iterable(near), dtype=int)
-    cells = np.repeat(np.arange(len(x)), [len(each) for each in near])
-    if not len(cells):
-        return probes, cells, np.empty((0, dim)), np.empty(0)
-    reference, converged = _pull_back(mesh, x[cells], points[probes] - centres[cells])
-    nearest = reference.clip(0, 1)
-    if len(basix.geometry(mesh.basix_cell())) == dim + 1:
-        nearest /= nearest.sum(axis=1, keepdims=True).clip(min=1)
-    gaps = np.abs(reference - nearest).max(axis=1)
-    close = converged & (gaps <= SLACK)
-    return probes[close], cells[close], nearest[close], gaps[close]
-
-
-def _pull_back(mesh: Any, nodes: Array, targets: Array) -> tuple[Array, Array]:
-    """Newton's method for the reference coordinates. DOLFINx's own raises for points far from a cell."""
-    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-    reference = np.tile(basix.geometry(mesh.basix_cell()).mean(axis=0), (len(targets), 1))
-    for _ in range(12):
-        image = np.einsum("dpn,pni->pid", element.tabulate(1, reference)[..., 0], nodes)
-        step = np.einsum("pdi,pi->pd", np.linalg.pinv(image[..., 1:]), targets - image[..., 0])
-        reference = (reference + step).clip(-0.5, 1.5)
-    return reference, np.abs(step).max(axis=1) < 1e-8

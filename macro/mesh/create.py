@@ -3,7 +3,7 @@
 import itertools
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
@@ -18,11 +18,12 @@ import numpy as np
 from ...common.errors import SetupError
 from ...common.ranks import together
 from ...common.state import Array
-from .data import CORNERS, MeshData
-from .domain import Domain, exterior_facets, facet_vertices
+from .data import CORNERS, MeshData, MeshFile
+from .domain import Domain, Where, exterior_facets, facet_vertices
 from .gmsh.reader import read_geo, read_msh
 from .numbering import row_labels
 from .refine import refine as refined
+from .tidy import tidy
 from .xdmf.reader import read_xdmf
 
 SIDES = ("left", "right", "bottom", "top", "back", "front")
@@ -37,33 +38,48 @@ def read_mesh(
     scale: float = 1.0,
     boundary_file: str | os.PathLike[str] | None = None,
     refine: int = 0,
+    regions: Iterable[str | int] | None = None,
+    walls: Iterable[str | int] | None = None,
+    where: Where | None = None,
 ) -> Domain:
     """Read a .msh, .geo or .xdmf file on rank 0, and share it out. Collective.
 
     A .geo file is a script that Gmsh executes, after setting the numbers in `parameters`. `scale`
     multiplies all coordinates. `boundary_file` is a second XDMF file that holds the boundary tags.
     `refine` is how often the cells are halved.
+    `regions` are the groups of cells that are fluid, by default all. `walls` are the groups whose facets
+    inside the fluid become boundaries with two faces, by default those that also have exterior facets.
+    `where` names boundaries by position, as `Domain.with_boundaries` does.
     """
     if not 0 < scale < math.inf:
         raise SetupError(f"The scale of a mesh must be positive and finite, got {scale}.")
     numbers = {name: float(value) for name, value in (parameters or {}).items()}
     if not all(map(math.isfinite, numbers.values())):
         raise SetupError(f"The parameters of a mesh must be finite, got {numbers}.")
+    fluid, cuts = _words(regions), _words(walls)
+    if fluid == []:
+        raise SetupError("The list of regions is empty. Name one, or leave the list out to take all.")
 
     def read() -> MeshData:
         try:
-            data = _read_file(Path(path), numbers, None if boundary_file is None else Path(boundary_file))
+            file = _read_file(Path(path), numbers, None if boundary_file is None else Path(boundary_file))
+            return refined(tidy(file, scale, fluid, cuts), refine)
         except OSError as error:
             other = f" ({error.filename})" if error.filename not in (None, str(Path(path))) else ""
             raise SetupError(f"Cannot read the mesh {path}: {error.strerror}{other}.") from None
         except SetupError as error:
             raise SetupError(f"Cannot read the mesh {path}: {error}") from None
-        return refined(replace(data, points=data.points * scale), refine)
 
-    return _distribute(read, comm, axisymmetric)
+    return _distribute(read, comm, axisymmetric, where)
 
 
-def _read_file(path: Path, parameters: dict[str, float], boundary_file: Path | None) -> MeshData:
+def _words(groups: Iterable[str | int] | None) -> list[str] | None:
+    if groups is None:
+        return None
+    return [str(group) for group in ([groups] if isinstance(groups, str | int) else groups)]
+
+
+def _read_file(path: Path, parameters: dict[str, float], boundary_file: Path | None) -> MeshFile:
     suffix = path.suffix.lower()
     if suffix not in (".msh", ".geo", ".xdmf", ".xmf"):
         raise SetupError(f"its name must end in .msh, .geo or .xdmf, not '{path.suffix}'.")
@@ -83,10 +99,12 @@ def box_mesh(
     *,
     axisymmetric: bool = False,
     refine: int = 0,
+    where: Where | None = None,
 ) -> Domain:
     """A rectangle of triangles or a box of tetrahedra, with `cells` divisions along each axis.
 
     The boundaries are left and right (in x), bottom and top (y), back and front (z), with tags 1 to 6.
+    `where` names others by position, as `Domain.with_boundaries` does.
     """
     if len(cells) not in (2, 3) or len(corners) != 2 or any(len(each) != len(cells) for each in corners):
         raise SetupError(
@@ -97,7 +115,7 @@ def box_mesh(
         raise SetupError(f"The numbers of cells of a box must be positive integers, got {cells}.")
     if not all(-math.inf < low < high < math.inf for low, high in zip(*corners, strict=True)):
         raise SetupError(f"Each coordinate of a box's second corner must exceed the first's, got {corners}.")
-    return _distribute(lambda: refined(_box(corners, cells), refine), comm, axisymmetric)
+    return _distribute(lambda: refined(_box(corners, cells), refine), comm, axisymmetric, where)
 
 
 def _box(corners: Sequence[Sequence[float]], cells: Sequence[int]) -> MeshData:
@@ -142,7 +160,7 @@ def _bisect(centres: Array, parts: int) -> Array:
     return ranks
 
 
-def _distribute(make: Callable[[], MeshData], comm: Any, axisymmetric: bool) -> Domain:
+def _distribute(make: Callable[[], MeshData], comm: Any, axisymmetric: bool, where: Where | None) -> Domain:
     whole = together(comm, lambda: make() if comm.rank == 0 else None)
     outline = comm.bcast(whole and replace(whole, points=whole.points[:0], cells=whole.cells[:0]))
     data = whole or outline
@@ -164,4 +182,5 @@ def _distribute(make: Callable[[], MeshData], comm: Any, axisymmetric: bool) -> 
     groups = dict.fromkeys(tags.values(), exterior[:0])
     for name, labels in zip(tags.values(), tagged, strict=True):
         groups[name] = np.union1d(groups[name], exterior[np.isin(mine, labels)])
-    return Domain(mesh, groups, tags, axisymmetric)
+    domain = Domain(mesh, groups, tags, axisymmetric, data.report)
+    return domain.with_boundaries(where) if where else domain

@@ -2,11 +2,11 @@
 
 import difflib
 import hashlib
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any
+from typing import Any, TypeAlias
 
 import basix
 import numpy as np
@@ -14,10 +14,15 @@ from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
 
 from ...common.errors import SetupError
+from ...common.ranks import together
 from ...common.state import Array
+from .data import UNTAGGED, Report, place
 from .numbering import cell_keys, scramble
+from .pieces import Pieces
 
-UNTAGGED = "untagged"
+Where: TypeAlias = Mapping[str, Callable[[Array], Any]]
+"""For the name of each boundary, a function of points `(3, n)` that is true on it."""
+_PIECES_SHOWN = 3
 
 
 def exterior_facets(mesh: Any) -> Array:
@@ -57,6 +62,7 @@ class Domain:
     groups: Mapping[str, Array] = field(repr=False)
     tags: Mapping[int, str] = field(default_factory=dict)
     axisymmetric: bool = False
+    report: Report = field(default_factory=Report, repr=False)
 
     def __post_init__(self) -> None:
         self._check_geometry()
@@ -88,6 +94,54 @@ class Domain:
             tags[tag] = name
         return cls(mesh, {name: facet_tags.find(tag) for tag, name in tags.items()}, tags, axisymmetric)
 
+    def with_boundaries(self, where: Where) -> "Domain":
+        """The same mesh, with boundaries named by position. They replace groups of the same names.
+
+        A boundary gets the exterior facets at whose middle its function is true. Those at all of whose
+        corners it is true count too, since on a curved wall only the corners lie on the curve.
+        """
+        comm, exterior = self.mesh.comm, exterior_facets(self.mesh)
+        corners = self.mesh.geometry.x[facet_vertices(self.mesh, exterior)]
+        points = np.concatenate([corners.mean(axis=1, keepdims=True), corners], axis=1)
+
+        def select(test: Callable[[Array], Any]) -> Array:
+            true = (
+                np.broadcast_to(test(points.reshape(-1, 3).T), points.size // 3).reshape(points.shape[:2])
+                != 0
+            )
+            return exterior[true[:, 0] | true[:, 1:].all(axis=1)]
+
+        named = together(comm, lambda: {name: select(test) for name, test in where.items()})
+        notes = list(self.report.notes)
+        for name, facets in named.items():
+            if not comm.allreduce(len(facets)):
+                raise SetupError(
+                    f"No facet on the boundary of the mesh lies where '{name}' is said to be. The mesh "
+                    f"reaches from {place(self.bounds[0])} to {place(self.bounds[1])}. Allow for round-off, "
+                    "as in abs(y - 1) < 1e-9."
+                )
+            if name in self.groups and comm.allreduce(len(np.setxor1d(facets, self.groups[name]))):
+                notes.append(
+                    f"The facets where '{name}' is said to be replace the mesh's group of that name."
+                )
+        groups = {name: facets for name, facets in self.groups.items() if name != UNTAGGED} | named
+        return replace(self, groups=groups, report=replace(self.report, notes=tuple(notes)))
+
+    @cached_property
+    def pieces(self) -> Pieces:
+        """The parts of the mesh between which no fluid passes."""
+        return Pieces(self.mesh)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Sentences on what may not be as its user thinks: regions, groups left out, separate pieces."""
+        notes, count = [*self.report.notes, *self.report.left_out.values()], len(self.pieces)
+        if count > 1:
+            spans = "; ".join(map(self.pieces.span, range(min(count, _PIECES_SHOWN))))
+            more = "; and more" if count > _PIECES_SHOWN else ""
+            notes.append(f"The fluid is in {count} separate pieces, each a flow of its own: {spans}{more}.")
+        return tuple(notes)
+
     @property
     def boundaries(self) -> tuple[str, ...]:
         """The names of the boundaries. One without a name has its tag number, such as "3"."""
@@ -103,6 +157,7 @@ class Domain:
         lower = {name.lower(): name for name in self.groups}
         close = difflib.get_close_matches(text.lower(), lower, n=1, cutoff=0.5)
         hint = f" Did you mean '{lower[close[0]]}'?" if close else ""
+        hint = f" {self.report.left_out[text]}" if text in self.report.left_out else hint
         tags = {name: f" ({tag})" for tag, name in numbers.items() if tag != name}
         listed = ", ".join(name + tags.get(name, "") for name in self.groups)
         raise SetupError(f"The mesh has no boundary '{text}'.{hint} Its boundaries are: {listed}.")

@@ -4,15 +4,27 @@ from typing import Any
 
 import basix
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from ...common.errors import SetupError
 from ...common.state import Array
 
 
 def cell_keys(mesh: Any) -> Array:
-    """The position in the input of each owned cell."""
+    """The position in the input of each owned cell.
+
+    A submesh does not know it. Its cells are numbered in the order of their vertices' input numbers
+    instead, which is collective.
+    """
     owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    return np.array(mesh.topology.original_cell_index[:owned], dtype=np.int64)
+    try:
+        return np.array(mesh.topology.original_cell_index[:owned], dtype=np.int64)
+    except RuntimeError:
+        inputs = np.asarray(mesh.geometry.input_global_indices)
+        vertices = inputs[mesh.geometry.dofmaps[0][:owned, : mesh.ufl_cell().num_vertices]]
+        keys = row_labels(*parts) if (parts := mesh.comm.gather(vertices)) else None
+        return mesh.comm.scatter(keys)
 
 
 def node_keys(space: Any) -> Array:
@@ -40,8 +52,17 @@ def node_keys(space: Any) -> Array:
 
 def row_labels(*tables: Array) -> list[Array]:
     """Number the rows of integer tables so that equal sets of numbers, and only those, share a label."""
-    _, labels = np.unique(np.sort(np.concatenate(tables), axis=1), axis=0, return_inverse=True)
-    return np.split(labels.ravel(), np.cumsum([len(table) for table in tables[:-1]], dtype=int))
+    rows = np.sort(np.concatenate(tables), axis=1)
+    order = np.lexsort(rows.T[::-1])
+    labels = np.zeros(len(rows), dtype=np.int64)
+    labels[order[1:]] = np.cumsum(np.diff(rows[order], axis=0).any(axis=1))
+    return np.split(labels, np.cumsum([len(table) for table in tables[:-1]], dtype=int))
+
+
+def components(size: int, links: Array) -> tuple[int, Array]:
+    """The number of sets into which `links`, `(links, 2)`, join `size` items, and the set of each item."""
+    graph = sparse.coo_array((np.ones(len(links), bool), tuple(links.T)), shape=(size, size))
+    return csgraph.connected_components(graph, directed=False)
 
 
 def scramble(table: Array) -> int:

@@ -26,6 +26,7 @@ class Mesh(Section):
     axisymmetric: Boolean = False
     scale: Positive = 1.0
     refine: Annotated[Integer, Field(ge=0, le=4)] = 0
+    regions: Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
     parameters: dict[Name, Number] = Field(default_factory=dict)
 
     @model_validator(mode="after")
@@ -49,6 +50,10 @@ class Mesh(Section):
             raise ValueError("each coordinate of the box's first corner must be below that of its second.")
         if math.prod(self.cells or ()) > 10**9:
             raise ValueError("cells asks for more than the limit of 1e9 cells.")
+        if self.regions:
+            raise ValueError(
+                "regions chooses among the groups of cells in a file. A box has none, so remove it."
+            )
         if self.scale != 1:
             raise ValueError("scale applies to a file. Give the box in the units of the case.")
         if self.axisymmetric and (len(low) == 3 or low[1] < 0):

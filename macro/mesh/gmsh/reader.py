@@ -3,12 +3,14 @@
 import difflib
 import json
 import mmap
+import os
 import re
 import shutil
 import subprocess
 import sys
 import tempfile
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,36 +20,74 @@ from dolfinx.mesh import CellType
 
 from ....common.errors import SetupError
 from ....common.state import Array
-from ..data import CORNERS, DEGREE, Block, MeshData, tidy, unsupported
+from ..data import CORNERS, QUADRATIC, Block, Groups, MeshFile, quoted, unsupported
 
 LIBRARIES = "libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libxrender1 libgomp1"
+_EDITS = re.compile(
+    r"\b((Refine|Recombine|Optimize|Adapt|Transform|Relocate|Partition)Mesh|RenumberMesh\w+|SetOrder|Plugin"
+    r"|Coherence\s+Mesh)\b"
+)
+# A Gmsh built with MPI starts it, and would take itself for one of the launcher's ranks.
+_LAUNCHERS = (
+    *("PMI", "OMPI_", "ORTE_", "PRTE_", "OPAL_", "HYDRA_", "HYDI_", "MPI_LOCAL", "MPIR_CVAR_CH3_INTERFACE"),
+    *("MV2_COMM_WORLD", "MPIRUN_", "I_MPI_HYDRA", "I_MPI_PMI", "PALS_", "ALPS_", "SLURM_", "FLUX_"),
+)
+# The position among Gmsh's nodes of each of DOLFINx's. Lesser cells have the first few.
+_ORDERS = {
+    shape: list(cell_perm_array(CellType[shape], QUADRATIC[shape][-1]))
+    for shape in ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
+} | {"prism": list(range(18)), "pyramid": [0, 1, 3, 2, 4, 5, 6, 7, 8, 9, 10, 12, 11, 13]}
 
 
-def read_geo(path: Path, parameters: Mapping[str, float]) -> MeshData:
+def read_geo(path: Path, parameters: Mapping[str, float]) -> MeshFile:
     """Have Gmsh execute and mesh a script."""
-    script = re.sub(r"//.*|/\*[\s\S]*?\*/", "", path.read_text(errors="replace"))
+    script = _commands(path.resolve(), set())
     words = set(re.findall(r"[A-Za-z_]\w*", script))
     for name in parameters:
         if name not in words and "Include" not in words:
             close = difflib.get_close_matches(name, words, n=1)
             hint = f" Did you mean '{close[0]}'?" if close else ""
             raise SetupError(f"it does not use the parameter '{name}'.{hint}")
+    edit = _EDITS.search(script)
     with tempfile.TemporaryDirectory() as folder:
-        return _run_gmsh(path.resolve(), "geo", parameters, Path(folder))
+        file = _run_gmsh(path.resolve(), "geo-edits" if edit else "geo", parameters, Path(folder))
+    if edit and re.search(r"\bMesh\s+[23]\s*;", script):
+        note = (
+            f"The script changes its own mesh with {edit[0]}, so that mesh is taken, as by gmsh -save. "
+            "Options for meshing count only before its Mesh command."
+        )
+        return replace(file, notes=(*file.notes, note))
+    return file
 
 
-def read_msh(path: Path) -> MeshData:
-    """Read a mesh in format 2.2 or 4.1, text or binary."""
+def _commands(path: Path, seen: set[Path]) -> str:
+    """The text of a script without its comments, followed by that of the scripts which it names."""
+    seen.add(path)
+    script = re.sub(r"//.*|/\*[\s\S]*?\*/", "", path.read_text(errors="replace"))
+    named = ((path.parent / name).resolve() for name in re.findall(r'"([^"\0\n]+\.geo)"', script))
+    return script + "".join(_commands(each, seen) for each in named if each not in seen and each.is_file())
+
+
+def read_msh(path: Path) -> MeshFile:
+    """Read a mesh in format 2.2, 4.0 or 4.1, text or binary."""
     kind, has_names = _inspect(path)
     with tempfile.TemporaryDirectory() as folder:
         # Under another name, because Gmsh executes a script NAME.opt that lies beside the file.
-        data = _run_gmsh(Path(shutil.copyfile(path, Path(folder) / "mesh.msh")), kind, {}, Path(folder))
-    if kind == "msh2" and has_names and list(data.facets) == [0] and not data.names:
+        file = _run_gmsh(Path(shutil.copyfile(path, Path(folder) / "mesh.msh")), kind, {}, Path(folder))
+    groups = file.boundaries
+    ungrouped = groups.implicit or not any(np.any(block.tags) for block in groups.blocks)
+    if kind != "msh2" or not groups.blocks or not ungrouped:
+        return file
+    if has_names and (groups.implicit or not groups.names):
         raise SetupError(
             "it names physical groups, but no element is in one: MSH 2.2 loses them when all elements are "
             "saved. Save it as MSH 4.1, or without Mesh.SaveAll."
         )
-    return data
+    note = (
+        "The mesh has no physical groups, so its boundaries have the numbers of the curves or surfaces. "
+        "If it should have some, save it as MSH 4.1: with Mesh.SaveAll, MSH 2.2 loses them."
+    )
+    return replace(file, notes=(*file.notes, note)) if groups.implicit else file
 
 
 def _inspect(path: Path) -> tuple[str, bool]:
@@ -56,8 +96,8 @@ def _inspect(path: Path) -> tuple[str, bool]:
         header = re.match(rb"\$MeshFormat\s+([24])", file.read(64))
         if not header:
             raise SetupError(
-                "it does not start with $MeshFormat 2.2 or 4.1, so it is not a Gmsh mesh that can be read. "
-                "(Fluent's meshes also end in .msh.) Export it from Gmsh again."
+                "it does not start with $MeshFormat 2.2, 4.0 or 4.1, so it is not a Gmsh mesh that can be "
+                "read. (Fluent's meshes also end in .msh.) Export it from Gmsh again."
             )
         with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
             if content.rfind(b"$EndElements") < 0:
@@ -65,19 +105,39 @@ def _inspect(path: Path) -> tuple[str, bool]:
             return f"msh{header[1].decode()}", content.find(b"$PhysicalNames") >= 0
 
 
-def _run_gmsh(path: Path, kind: str, parameters: Mapping[str, float], folder: Path) -> MeshData:
+def _run_gmsh(path: Path, kind: str, parameters: Mapping[str, float], folder: Path) -> MeshFile:
     worker = Path(__file__).with_name("worker.py")
     command = [sys.executable, "-P", str(worker), str(path), kind, json.dumps(dict(parameters)), str(folder)]
-    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False)
+    alone = {name: value for name, value in os.environ.items() if not name.startswith(_LAUNCHERS)}
+    done = subprocess.run(command, env=alone, stdin=subprocess.DEVNULL, capture_output=True, check=False)
     if not (folder / "report.json").exists():
         cause = "The script must not call Exit." if done.returncode == 0 else "The file may be damaged."
         raise SetupError(f"Gmsh stopped on it with exit code {done.returncode}. {cause}")
     report = json.loads((folder / "report.json").read_text())
     _raise_failure(report)
+    notes = []
+    if report["unused"]:
+        notes.append(f"The groups {quoted(report['unused'])} hold only points or edges, and are not used.")
+    if report["guessed"]:
+        notes.append(
+            f"The mesh's names are not in UTF-8. Read as Windows-1252, they are {quoted(report['guessed'])}. "
+            "A group can also be given by its number."
+        )
     with np.load(folder / "arrays.npz") as arrays:
-        blocks = [_block(arrays[str(index)], **block) for index, block in enumerate(report["blocks"])]
-        names = {int(tag): name for tag, name in report["names"].items() if name}
-        return tidy(arrays["points"], blocks, names)
+
+        def blocks(entries: list[dict[str, Any]]) -> list[Block]:
+            return [_block(arrays[entry["array"]], entry["shape"], entry["tag"]) for entry in entries]
+
+        def groups(found: dict[str, Any]) -> Groups:
+            names = {int(tag): name for tag, name in found["names"].items() if name}
+            return Groups(blocks(found["blocks"]), names, found["implicit"])
+
+        cells, boundaries, regions = (
+            blocks(report["cells"]),
+            groups(report["boundaries"]),
+            groups(report["regions"]),
+        )
+        return MeshFile(arrays["points"], cells, boundaries, regions, tuple(notes))
 
 
 def _raise_failure(report: dict[str, Any]) -> None:
@@ -96,11 +156,6 @@ def _block(nodes: Array, shape: str, tag: int | None) -> Block:
     shape = "interval" if shape == "line" else shape
     if shape not in CORNERS:
         raise unsupported(f"{shape} cells")
-    if tag is not None:
-        return Block(shape, nodes, np.full(len(nodes), tag))
-    size = nodes.shape[1]
-    if (shape, size) in DEGREE:
-        # The eight-node quadrilateral is the nine-node one without its last node, the centre.
-        full = 9 if (shape, size) == ("quadrilateral", 8) else size
-        nodes = nodes[:, cell_perm_array(CellType[shape], full)[:size]]
-    return Block(shape, nodes)
+    if shape in _ORDERS and nodes.shape[1] in (CORNERS[shape], *QUADRATIC[shape]):
+        nodes = nodes[:, _ORDERS[shape][: nodes.shape[1]]]
+    return Block(shape, nodes, None if tag is None else np.full(len(nodes), tag))

@@ -1,6 +1,8 @@
 """Read the arrays that an XDMF file holds or points to."""
 
-from pathlib import Path
+import re
+from pathlib import Path, PureWindowsPath
+from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -19,21 +21,49 @@ def read_points(item: Element, path: Path) -> Array:
 
 def read_integers(item: Element, path: Path) -> Array:
     """The integers in a DataItem of the file `path`, flattened."""
-    values = _read(item, path).astype(np.float64).ravel()
-    return np.nan_to_num(values, nan=-1).clip(-(2.0**62), 2.0**62).astype(np.int64)
+    return _integers(_read(item, path))
+
+
+def read_tags(item: Element, path: Path) -> Array | None:
+    """Like `read_integers`, but None for a field, whose values have fractions."""
+    values = _read(item, path)
+    return None if (np.modf(values)[0] != 0)[np.isfinite(values)].any() else _integers(values)
+
+
+def _integers(values: Array) -> Array:
+    return np.nan_to_num(values.ravel(), nan=-1).clip(-(2.0**62), 2.0**62).astype(np.int64)
 
 
 def _read(item: Element, path: Path) -> Array:
     text, storage = (item.text or "").strip(), item.get("Format", "XML")
-    if storage not in ("XML", "HDF"):
+    if storage not in ("XML", "HDF", "Binary"):
         raise SetupError(f"{path.name} stores its data as '{storage}'. Export it with HDF5 or XML data.")
-    name, _, dataset = text.rpartition(":")
-    values = _read_hdf5(path.parent / name, dataset) if storage == "HDF" else text.split()
+    values: Any = text.split() if storage == "XML" else None
+    if storage == "HDF":
+        # Both names may hold colons, as in C:/mesh.h5:/MeshTags/gmsh:physical/Values.
+        parts = re.fullmatch(r"(.{2,}?):(/.*)", text) or re.fullmatch(r"([^:]*):?(.*)", text, re.DOTALL)
+        assert parts
+        values = _read_hdf5(_beside(path, parts[1]), parts[2])
     try:
+        if storage == "Binary":
+            values = np.fromfile(_beside(path, text), _raw_type(item), offset=int(item.get("Seek", 0)))
         shape = [int(size) for size in item.get("Dimensions", "").split()]
         return np.asarray(values, dtype=np.float64).reshape(shape)
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, KeyError) as error:
         raise SetupError(f"the data of {path.name} are damaged ({error}). Export it again.") from None
+
+
+def _beside(path: Path, name: str) -> Path:
+    """The file that `path` names. meshio gives raw data the folder that it was given for the mesh."""
+    named, moved = path.parent / name, path.parent / PureWindowsPath(name).name
+    return moved if moved.is_file() and not named.exists() else named
+
+
+def _raw_type(item: Element) -> str:
+    kinds = {"Float": "f", "Int": "i", "UInt": "u", "Char": "i", "UChar": "u"}
+    kind = item.get("DataType", item.get("NumberType", "Float"))
+    order = {"Big": ">", "Little": "<"}.get(item.get("Endian", ""), "=")
+    return order + kinds[kind] + ("1" if kind.endswith("Char") else item.get("Precision", "4"))
 
 
 def _read_hdf5(path: Path, dataset: str) -> Array:

@@ -1,156 +1,121 @@
 """Read XDMF meshes as DOLFINx, legacy FEniCS and meshio write them."""
 
+import itertools
+from dataclasses import replace
 from pathlib import Path
-from xml.etree import ElementTree
-from xml.etree.ElementTree import Element
+from typing import NamedTuple
 
 import numpy as np
-from dolfinx.io.utils import cell_perm_vtk
-from dolfinx.mesh import CellType
 from scipy.spatial import KDTree
 
 from ....common.errors import SetupError
 from ....common.state import Array
-from ..data import DIMENSION, Block, MeshData, tidy, unsupported
-from .arrays import read_integers, read_points
+from ..data import DIMENSION, Block, Groups, MeshFile, quoted
+from .grids import Grid, read_grids
 
-# By XDMF's code: its name, the shape, and the position in the file of each of DOLFINx's nodes.
-TOPOLOGIES = {
-    1: ("polyvertex", "point", [0]),
-    2: ("polyline", "interval", [0, 1]),
-    4: ("triangle", "triangle", [0, 1, 2]),
-    5: ("quadrilateral", "quadrilateral", [0, 1, 3, 2]),
-    6: ("tetrahedron", "tetrahedron", [0, 1, 2, 3]),
-    9: ("hexahedron", "hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
-    34: ("edge_3", "interval", [0, 1, 2]),
-    35: ("quadrilateral_9", "quadrilateral", [0, 1, 3, 2, 4, 7, 5, 6, 8]),
-    36: ("triangle_6", "triangle", [0, 1, 2, 4, 5, 3]),
-    37: ("quadrilateral_8", "quadrilateral", [0, 1, 3, 2, 4, 7, 5, 6]),
-    38: ("tetrahedron_10", "tetrahedron", [0, 1, 2, 3, 9, 8, 5, 7, 6, 4]),
-    50: ("hexahedron_27", "hexahedron", list(cell_perm_vtk(CellType.hexahedron, 27))),
-}
-ALIASES = {
-    "tri_6": "triangle_6",
-    "quad_8": "quadrilateral_8",
-    "quad_9": "quadrilateral_9",
-    "tet_10": "tetrahedron_10",
-    "hex_27": "hexahedron_27",
-}
 COMPANIONS = ("_boundaries", "_boundary", "_facets", "_facet", "_facet_region", "_mt", "_mf")
 
 
-def read_xdmf(path: Path, boundary_file: Path | None) -> MeshData:
+_DRAWING = "gmsh:geometrical"
+
+
+class _TagSet(NamedTuple):
+    name: str
+    blocks: list[Block]
+
+    @property
+    def values(self) -> list[int]:
+        return np.unique(np.concatenate([b.tags for b in self.blocks if b.tags is not None])).tolist()
+
+
+def read_xdmf(path: Path, boundary_file: Path | None) -> MeshFile:
     """Read the mesh, with the tags in `boundary_file`, else in the same file, else in one named after it."""
-    grids = _read_grids(path)
-    points, blocks = max(grids, key=lambda grid: _dimension(grid[1]))
-    dim = _dimension(blocks)
-    cells = [block for block in blocks if DIMENSION[block.shape] == dim]
-    if boundary_file is None and not _facets(grids, points, dim):
+    grids = read_grids(path)
+    mesh = max(grids, key=lambda grid: (grid.points is not None, grid.dimension))
+    points, dim = mesh.points, mesh.dimension
+    if points is None:
+        raise SetupError(
+            "it has tags, but no points. Give the mesh's file, and this one as its boundary_file."
+        )
+    # A time series may repeat its mesh, and a file may hold further meshes.
+    alike = [grid for grid in grids if grid.points is None or np.array_equal(grid.points, points, True)]
+    others = [grid for grid in grids if grid.dimension == dim and not any(grid is each for each in alike)]
+    notes = ["The file holds several meshes, and the first is used."] if others else []
+    facets, unused = _tag_sets(grids, points, dim, dim - 1)
+    if boundary_file is None and not facets:
         beside = (path.with_stem(path.stem + ending) for ending in COMPANIONS)
         boundary_file = next((other for other in beside if other.exists()), None)
-    facets = _facets(_read_grids(boundary_file) if boundary_file else grids, points, dim)
-    if boundary_file and not facets:
-        raise SetupError(f"its boundary file {boundary_file} has no tagged elements of dimension {dim - 1}.")
-    return tidy(points, cells + facets, {})
+    second = read_grids(boundary_file) if boundary_file else []
+    if boundary_file:
+        unused += [each.name for each in facets if boundary_file.resolve() != path.resolve()]
+        facets, more = _tag_sets(second, points, dim, dim - 1)
+        unused += more
+        if not facets:
+            raise SetupError(
+                f"its boundary file {boundary_file} has no tagged elements of dimension {dim - 1}."
+            )
+    regions, more = _tag_sets(alike, points, dim, dim)
+    if not regions:
+        regions, more = _tag_sets(second, points, dim, dim)
+    unused += more + [name for grid in grids + second if grid.dimension < dim - 1 for name in grid.tags]
+    if unused:
+        notes.append(f"The tags called {quoted(dict.fromkeys(unused))} are not used.")
+    cells = [block for block in mesh.blocks if DIMENSION[block.shape] == dim]
+    return MeshFile(points, cells, _groups(facets), _groups(regions), tuple(notes))
 
 
-def _dimension(blocks: list[Block]) -> int:
-    return max((DIMENSION[block.shape] for block in blocks), default=0)
+def _tag_sets(grids: list[Grid], points: Array, dim: int, wanted: int) -> tuple[list[_TagSet], list[str]]:
+    """One set of tags on the elements of the `wanted` dimension from each grid, and the names of the rest."""
+    chosen: dict[str, _TagSet] = {}
+    unused = []
+    for grid in grids:
+        sets = []
+        for name in sorted(grid.tags, key=lambda name: "physical" not in name):
+            blocks = [b for b in grid.tags[name] if DIMENSION[b.shape] == wanted and len(b.nodes)]
+            sets += [_TagSet(name, blocks)] if blocks else []
+        if not sets:
+            continue
+        # From MSH 2.2 without groups, meshio takes over a physical tag of 0 for everything.
+        drawing = [each for each in sets if each.name == _DRAWING and len(each.values) > 1]
+        best = drawing[0] if drawing and sets[0].values == [0] else sets[0]
+        unused += [each.name for each in sets if each is not best and not each.name.startswith("gmsh:")]
+        blocks = [replace(b, nodes=_renumber(b.nodes, grid.points, points, dim)) for b in best.blocks]
+        chosen[best.name] = _TagSet(best.name, [*chosen.get(best.name, _TagSet("", [])).blocks, *blocks])
+    return list(chosen.values()), unused
 
 
-def _facets(grids: list[tuple[Array, list[Block]]], points: Array, dim: int) -> list[Block]:
-    """The first grid's worth of tagged facets, in terms of `points`."""
-    for own, blocks in grids:
-        found = []
-        for block in blocks:
-            if DIMENSION[block.shape] == dim - 1 and block.tags is not None:
-                # Legacy FEniCS marks "no tag" with the largest unsigned integer.
-                tagged = np.abs(block.tags) < 2**31 - 1
-                nodes = _renumber(block.nodes[tagged], own[:, :dim], points[:, :dim])
-                found.append(Block(block.shape, nodes, block.tags[tagged].astype(np.int64)))
-        if found:
-            return found
-    return []
+def _groups(sets: list[_TagSet]) -> Groups:
+    """Join sets of tags. Among several, a set with one value lends that its name.
+
+    A value that an earlier set has too gets a free number, and a name such as `walls:1`.
+    """
+    blocks, names, taken = [], {}, set[int]()
+    spare = itertools.count(max((value for each in sets for value in each.values), default=0) + 1)
+    for each in sets:
+        values = each.values
+        tags = [next(spare) if value in taken else value for value in values]
+        taken.update(tags)
+        if len(sets) > 1 and len(values) == 1:
+            names[tags[0]] = each.name
+        else:
+            names |= {
+                tag: f"{each.name}:{value}" for tag, value in zip(tags, values, strict=True) if tag != value
+            }
+        for block in each.blocks:
+            assert block.tags is not None
+            blocks.append(replace(block, tags=np.array(tags)[np.searchsorted(values, block.tags)]))
+    return Groups(blocks, names, implicit=[each.name for each in sets] == [_DRAWING])
 
 
-def _renumber(nodes: Array, own: Array, points: Array) -> Array:
-    if np.array_equal(own, points, equal_nan=True):
+def _renumber(nodes: Array, own: Array | None, points: Array, dim: int) -> Array:
+    """Nodes that count the points `own`, in terms of `points`."""
+    if nodes.min() < 0 or nodes.max() >= len(points if own is None else own):
+        raise SetupError("its tags refer to points that it does not hold. Export it again.")
+    if own is None or np.array_equal(own[:, :dim], points[:, :dim], equal_nan=True):
         return nodes
+    own, points = own[:, :dim], points[:, :dim]
     if own.shape[1] == points.shape[1] and np.isfinite(own).all() and np.isfinite(points).all():
         distance, nearest = KDTree(points).query(own[nodes])
         if distance.max(initial=0) <= 1e-6 * np.ptp(points, axis=0).max():
             return nearest
     raise SetupError("its boundary tags lie on other points than its cells. Export both from one mesh.")
-
-
-def _read_grids(path: Path) -> list[tuple[Array, list[Block]]]:
-    """The points and the elements of each grid of a file."""
-    try:
-        root = ElementTree.fromstring(path.read_bytes())
-    except (ElementTree.ParseError, LookupError, ValueError) as error:
-        raise SetupError(f"{path.name} is not valid XML ({error}). Export it again.") from None
-    grids, points = [], None
-    for grid in root.iter("Grid"):
-        # A grid of tags refers to the geometry of the mesh before it.
-        if (item := grid.find("Geometry/DataItem")) is not None:
-            points = read_points(item, path)
-        topology = grid.find("Topology")
-        if topology is not None and points is not None:
-            blocks = _blocks(topology, _tags(grid, path), path)
-            if any(b.nodes.size and (b.nodes.min() < 0 or b.nodes.max() >= len(points)) for b in blocks):
-                raise SetupError(f"{path.name} refers to points that it does not hold. Export it again.")
-            grids.append((points, blocks))
-    if not grids:
-        raise SetupError(f"{path.name} has no grid with a topology and a geometry.")
-    return grids
-
-
-def _tags(grid: Element, path: Path) -> Array | None:
-    """The first scalar on the elements, but Gmsh's physical tags rather than its geometrical ones."""
-    scalars = [
-        attribute
-        for attribute in grid.findall("Attribute[@Center='Cell'][DataItem]")
-        if attribute.get("AttributeType", "Scalar") == "Scalar"
-    ]
-    scalars.sort(key=lambda attribute: "physical" not in attribute.get("Name", ""))
-    return read_integers(scalars[0].findall("DataItem")[0], path) if scalars else None
-
-
-def _blocks(topology: Element, tags: Array | None, path: Path) -> list[Block]:
-    kind, item = topology.get("TopologyType", topology.get("Type", "")).lower(), topology.find("DataItem")
-    if item is None:
-        raise SetupError(f"a topology in {path.name} has no data. Export it again.")
-    if kind == "mixed":
-        parts = _unmix(read_integers(item, path))
-    else:
-        code = next((code for code, row in TOPOLOGIES.items() if row[0] == ALIASES.get(kind, kind)), None)
-        if code is None:
-            raise unsupported(f"cells of the XDMF type '{kind}'")
-        _, shape, order = TOPOLOGIES[code]
-        nodes = read_integers(item, path)
-        if len(nodes) % len(order) or topology.get("NodesPerElement", str(len(order))) != str(len(order)):
-            raise unsupported(f"cells of the XDMF type '{kind}' with other than {len(order)} nodes")
-        parts = [(shape, nodes.reshape(-1, len(order))[:, order], np.arange(len(nodes) // len(order)))]
-    if tags is not None and len(tags) != sum(len(rows) for _, _, rows in parts):
-        raise SetupError(f"{path.name} has not one tag for each element. Export it again.")
-    return [Block(shape, nodes, None if tags is None else tags[rows]) for shape, nodes, rows in parts]
-
-
-def _unmix(stream: Array) -> list[tuple[str, Array, Array]]:
-    """Split a mixed topology by shape into nodes and positions in the file.
-
-    Each element is its code, then a count for points and lines only, then its nodes.
-    """
-    found: dict[int, list[tuple[int, int]]] = {}
-    position = index = 0
-    while position < len(stream):
-        code = int(stream[position])
-        if code not in TOPOLOGIES:
-            raise unsupported(f"cells of the XDMF type number {code}")
-        position += 2 if code <= 2 else 1
-        found.setdefault(code, []).append((position, index))
-        position, index = position + len(TOPOLOGIES[code][2]), index + 1
-    if position > len(stream):
-        raise SetupError("its mixed topology is truncated. Export it again.")
-    tables = {code: np.array(rows) for code, rows in found.items()}
-    return [(TOPOLOGIES[c][1], stream[t[:, :1] + TOPOLOGIES[c][2]], t[:, 1]) for c, t in tables.items()]

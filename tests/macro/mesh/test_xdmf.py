@@ -84,10 +84,10 @@ def test_tags_in_a_second_file_with_its_own_points(tmp_path, check_box):
         (text(POINTS, "Triangle", [[0, 1, 7]]), "points that it does not hold"),
         (text(POINTS, "Triangle", [*TRIANGLES, [0, 1, 1]]), r"1 of its cells are flat.*\(1.33333, 0\)"),
         (text(POINTS, "Triangle", [[0, 1, 4]]), "plane of constant z"),
-        (text(POINTS, "Wedge", [[0, 1, 2, 3, 4, 4]]), "type 'wedge'"),
+        (text(POINTS, "Polygon", [[0, 1, 2, 3]]), "type 'polygon'"),
         ("<Xdmf/>", "no grid"),
     ],
-    ids=["truncated", "index", "flat", "tilted", "wedge", "empty"],
+    ids=["truncated", "index", "flat", "tilted", "polygon", "empty"],
 )
 def test_files_that_cannot_be_used(tmp_path, content, message):
     (tmp_path / "mesh.xdmf").write_text(content)
