@@ -1,19 +1,24 @@
 """What `micromacro check` reports of a mesh and of a given velocity gradient."""
 
 from collections.abc import Iterator
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
 
 from ..input.schema.case import Case
+from ..simulations.remarks import remarks
 
 _GRADIENT_CHECKS = 1001  # times at which the gradient is tried
+_REGIONS_SHOWN = 20
 
 
 def describe_mesh(case: Case, domain: Any) -> Iterator[str]:
     shape = "axisymmetric" if domain.axisymmetric else f"{domain.mesh.geometry.dim}-D"
     yield f"Mesh        {shape}, {domain.cells:,} cells, {domain.nodes:,} nodes"
+    yield from _regions(domain)
     yield from _boundaries(case, domain)
+    yield from _remarks(case, domain)
 
 
 def describe_gradient(case: Case) -> Iterator[str]:
@@ -26,6 +31,23 @@ def describe_gradient(case: Case) -> Iterator[str]:
     trace = np.abs(samples.trace(axis1=1, axis2=2)).max()
     if len(largest) > 1 and trace > 0.01 * largest.max():
         yield f"Note        its trace reaches {trace:.3g}, which is compressible. Is a component missing?"
+    yield from _remarks(case)
+
+
+def _remarks(case: Case, domain: Any = None) -> Iterator[str]:
+    found = remarks(case, domain)
+    yield from (f"Warning     {text}" for text in found.warnings)
+    yield from (f"Note        {text}" for text in found.notes)
+
+
+def _regions(domain: Any) -> Iterator[str]:
+    rows = [
+        [name, "" if tag is None else f"tag {tag}", "fluid" if fluid else "left out", f"{cells:,} cells"]
+        for name, tag, cells, fluid in map(astuple, domain.report.regions)
+    ]
+    yield from _aligned("Regions", rows[:_REGIONS_SHOWN])
+    if len(rows) > _REGIONS_SHOWN:
+        yield f"{'':12}and {len(rows) - _REGIONS_SHOWN:,} more"
 
 
 def _boundaries(case: Case, domain: Any) -> Iterator[str]:
@@ -49,6 +71,10 @@ def _boundaries(case: Case, domain: Any) -> Iterator[str]:
         condition = next((case.boundary[key].type for key in (name, *tags) if key in case.boundary), "none")
         place = ", ".join(f"{axis} {span}" for axis, span in zip("xyz", spans, strict=False))
         rows.append([name, f"tag {', '.join(tags)}" if tags else "", condition, place])
+    yield from _aligned("Boundaries", rows)
+
+
+def _aligned(title: str, rows: list[list[str]]) -> Iterator[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for index, row in enumerate(rows):
-        yield f"{'' if index else 'Boundaries':12}" + "   ".join(map(str.ljust, row, widths)).rstrip()
+        yield f"{'' if index else title:12}" + "   ".join(map(str.ljust, row, widths)).rstrip()

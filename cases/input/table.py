@@ -6,31 +6,19 @@ import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ...common.errors import InputError
 from ...common.state import Array
-from .text import nearest, read_text, shown
+from .columns import Columns, interpret, is_gradient, is_time, seconds, warnings
+from .text import read_text, shown
 
 MAX_BYTES = 50_000_000
 _HEADER_LINES = 100
 _DELIMITERS = (",", ";", "\t", "|", " ")
-_COMPONENTS = {
-    spelling: (i, j)
-    for i, (a, velocity) in enumerate(zip("xyz", "uvw", strict=True))
-    for j, b in enumerate("xyz")
-    for spelling in (
-        *(f"{prefix}{a}{b}" for prefix in ("kappa", "κ", "k", "")),
-        f"kappa{i + 1}{j + 1}",
-        f"d{velocity}d{b}",
-        f"du{a}d{b}",
-        f"gradient{3 * i + j}",
-        f"gradients{3 * i + j}",
-    )
-}
-_NAMES = [f"kappa_{a}{b}" for a in "xyz" for b in "xyz"]
-_TIME = ("t", "time")
+_CELL_LINES = 100  # that a quoted cell may span
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][-+]?[0-9]+)?")
 _UNIT = re.compile(r"|-|[(\[].*[)\]]|(1/)?[mµ]?(s|sec|m)(/s|\^?-1|⁻¹)?")
 # Such as #DIV/0!, #N/A or #WERT!: in the first column it would pass for a comment, and its row be lost.
@@ -39,10 +27,15 @@ _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
 class GradientTable:
-    """κ(t), linear between the rows of a table: `times` is `(rows,)` and `values` is `(rows, d, d)`."""
+    """κ(t), linear between the rows of a table: `times` is `(rows,)` and `values` is `(rows, d, d)`.
 
-    def __init__(self, times: Array, values: Array) -> None:
-        self.times, self.values = times, values
+    `notes` say how its columns were understood, and `warnings` what may have been meant otherwise.
+    """
+
+    def __init__(
+        self, times: Array, values: Array, notes: tuple[str, ...] = (), warnings: tuple[str, ...] = ()
+    ) -> None:
+        self.times, self.values, self.notes, self.warnings = times, values, notes, warnings
         self._times = times.tolist()
         self._slopes = np.diff(values, axis=0) / np.diff(times)[:, None, None]
 
@@ -52,54 +45,67 @@ class GradientTable:
 
 
 def read_gradient(path: Path, dimension: int, decimal: str | None = None) -> GradientTable:
-    """Read the columns `t`, `kappa_xx`, `kappa_xy`, …. A component without a column is zero.
+    """Read the columns `t`, `kappa_xx`, `kappa_xy`, …, or rates. A component without a column is zero.
 
     `decimal` is "point" or "comma"; None takes it from the table, where the table leaves no doubt.
     """
     lines = read_text(path, "table", MAX_BYTES).split("\n")
     try:
         start, delimiter, header = _find_header(lines)
-        columns = _columns(header)
         rows = list(_rows(lines, start, delimiter, header))
-        numbers = _numbers(rows, header, list(columns.values()), delimiter, decimal)
-        data = dict(zip(columns, numbers.T, strict=True))
-        times, values = data.pop(None), np.zeros((len(rows), 3, 3))
-        for component, column in data.items():
-            if component and max(component) >= dimension and column.any():
-                name = header[columns[component]]
-                raise InputError(f"the column {name!r} needs polymer.dimension = {max(component) + 1}.")
-            values[(slice(None), *(component or ()))] = column
+        columns = interpret(header, [row.cells for row in rows], dimension)
+        units = rows.pop(0).cells if rows and _holds_units(rows[0].cells, columns) else [""] * len(header)
+        numbers = _numbers(rows, header, [columns.time, *columns.gradients], delimiter, decimal)
+        times, values = numbers[:, 0], np.zeros((len(rows), 3, 3))
+        for (index, share), column in zip(columns.gradients.items(), numbers.T[1:], strict=True):
+            if (needed := np.argwhere(share).max() + 1) > dimension and column.any():
+                raise InputError(f"the column {header[index]!r} needs polymer.dimension = {needed}.")
+            values[:, share != 0] = column[:, None] * share[share != 0]
         for row in np.flatnonzero(np.diff(times) <= 0)[:1]:
             raise InputError(
-                f"line {rows[row + 1][0]} has the time {times[row + 1]:g}, after {times[row]:g}. Times must "
-                "increase from row to row; write a jump as two times that are close."
+                f"line {rows[row + 1].line} has the time {times[row + 1]:g}, after {times[row]:g}. Times "
+                "must increase from row to row; write a jump as two times that are close."
             )
     except (InputError, csv.Error) as error:
         raise InputError(f"In the table {path}, {error}") from None
-    return GradientTable(times, values[:, :dimension, :dimension].copy())
+    doubts = warnings(header, units, columns) + _swallowed(rows, delimiter)
+    return GradientTable(times, values[:, :dimension, :dimension].copy(), tuple(columns.notes), tuple(doubts))
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    cells = next(
-        csv.reader([line.strip() if delimiter == " " else line], delimiter=delimiter, skipinitialspace=True)
-    )
-    return [cell.strip().strip("'\u200b") for cell in cells]
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
 
 
-def _key(cell: str) -> str:
-    """A column's name without its unit, letter case and punctuation."""
-    return re.sub(r"\(.*\)|\[.*\]|[\W_]", "", cell[:200].lower())
+def _record(first: str, following: list[str], delimiter: str) -> tuple[list[str], int]:
+    """The cells that begin on the line `first`, and the number of lines that they take."""
+    text = (f"{line.strip() if delimiter == ' ' else line.rstrip(' ')}\n" for line in (first, *following))
+    reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True, strict=bool(following))
+    try:
+        cells = next(reader)
+    except csv.Error:
+        if not following:
+            raise
+        return _record(first, [], delimiter)  # a stray quotation mark, which ends with its line
+    return [cell.strip().strip("'\u200b") for cell in cells], reader.line_num
+
+
+def _following(lines: list[str], index: int) -> list[str]:
+    """The lines onto which a quoted cell of this one may run."""
+    return lines[index + 1 : index + _CELL_LINES] if '"' in lines[index] else []
 
 
 def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:
-    """The first line that names the time and a component. What stands above it is a title."""
+    """The last line, the delimiter and the cells of the header, which names the time and a component."""
     found = []
-    for number, line in enumerate(lines[:_HEADER_LINES], 1):
-        for delimiter in _DELIMITERS:
-            cells = _split(line.lstrip("#% "), delimiter)
-            keys = [_key(cell) for cell in cells]
-            if any(key in _TIME for key in keys) and len(keys) > 1:
-                found.append((not any(key in _COMPONENTS for key in keys), number, delimiter, cells))
+    for delimiter in _DELIMITERS:
+        index = 0
+        while index < min(len(lines), _HEADER_LINES):
+            cells, length = _record(lines[index].lstrip("#% "), _following(lines, index), delimiter)
+            index += length
+            if any(map(is_time, cells)) and len(cells) > 1:
+                found.append((not any(map(is_gradient, cells)), index, delimiter, cells))
+    found.sort(key=lambda entry: entry[1])
     if not found:
         raise InputError("no header names the columns. Begin with a line such as: t,kappa_xx,kappa_xy")
     # A comment may mention the columns too; the header is the mention closest to the numbers.
@@ -111,42 +117,43 @@ def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:
     return first[1:]
 
 
-def _columns(header: list[str]) -> dict[tuple[int, int] | None, int]:
-    """Where the time (None) and each component stand."""
-    columns: dict[tuple[int, int] | None, int] = {}
-    for index, cell in enumerate(header):
-        key = _key(cell)
-        if key in _TIME or key in _COMPONENTS:
-            component = _COMPONENTS.get(key)
-            if component in columns:
-                raise InputError(f"the columns {header[columns[component]]!r} and {cell!r} mean the same.")
-            columns[component] = index
-        elif close := nearest(cell, _NAMES, cutoff=0.7):
-            raise InputError(f"the column {shown(cell)} is unknown. Did you mean {close!r}?")
-    if len(columns) < 2:
-        raise InputError("no column is a component of the gradient. Name them kappa_xx, kappa_xy and so on.")
-    return columns
-
-
-def _rows(lines: list[str], start: int, delimiter: str, header: list[str]) -> Iterator[tuple[int, list[str]]]:
-    """Each row of data after its line number, as wide as the header."""
-    width = max(index for index, cell in enumerate(header) if cell) + 1
-    for number, line in enumerate(lines[start:], start + 1):
-        cells = _split(line, delimiter)
-        units = number == start + 1 and all(map(_UNIT.fullmatch, cells))
-        comment = line.lstrip().startswith(("#", "%")) and not _SHEET_ERROR.fullmatch(cells[0])
-        if not any(cells) or units or comment or cells == header:
+def _rows(lines: list[str], start: int, delimiter: str, header: list[str]) -> Iterator[_Row]:
+    """Each row below the header, as wide as the header."""
+    width, index = max(index for index, cell in enumerate(header) if cell) + 1, start
+    while index < len(lines):
+        number, line = index + 1, lines[index]
+        comment = line.lstrip().startswith(("#", "%"))
+        cells, length = _record(line, [] if comment else _following(lines, index), delimiter)
+        index += length
+        if not any(cells) or cells == header or (comment and not _SHEET_ERROR.fullmatch(cells[0])):
             continue
         if any(cells[width:]):
             raise InputError(
                 f"line {number} has more cells than the header's {width}. With decimal commas, separate "
                 "the cells by semicolons."
             )
-        yield number, cells + [""] * (width - len(cells))
+        yield _Row(number, cells + [""] * (width - len(cells)))
+
+
+def _holds_units(cells: list[str], columns: Columns) -> bool:
+    used = [cells[index] for index in (columns.time, *columns.gradients)]
+    return any(used) and all(not cell or _UNIT.fullmatch(cell) or seconds(cell) for cell in used)
+
+
+def _swallowed(rows: list[_Row], delimiter: str) -> list[str]:
+    """A warning if two stray quotation marks, such as ditto marks, may have made rows into one cell."""
+    for line, cells in rows:
+        for inner in (part.split(delimiter) for cell in cells for part in cell.split("\n")[1:]):
+            if len(inner) == len(cells) and sum(bool(_NUMBER.fullmatch(part.strip())) for part in inner) > 1:
+                return [
+                    f"A quoted cell that begins on line {line} of the table holds lines that look like rows, "
+                    "and they are not used. If they are rows, remove the quotation marks."
+                ]
+    return []
 
 
 def _numbers(
-    rows: list[tuple[int, list[str]]],
+    rows: list[_Row],
     header: list[str],
     wanted: list[int],
     delimiter: str,

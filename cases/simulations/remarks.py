@@ -1,0 +1,21 @@
+"""What `run` and `check` both say about the files of a case."""
+
+from typing import Any, NamedTuple
+
+from ..input.schema.case import Case
+from ..input.table import GradientTable
+
+
+class Remarks(NamedTuple):
+    warnings: tuple[str, ...] = ()
+    """On what a file holds, but the run does not use as it stands."""
+    notes: tuple[str, ...] = ()
+
+
+def remarks(case: Case, domain: Any = None) -> Remarks:
+    """On the `domain` of a flow, or else on the table of a standalone case. Collective."""
+    if domain is not None:
+        warnings = tuple(domain.report.left_out.values())
+        return Remarks(warnings, tuple(note for note in domain.notes if note not in warnings))
+    table = case.gradient() if case.flow and case.flow.table else None
+    return Remarks(table.warnings, table.notes) if isinstance(table, GradientTable) else Remarks()
