@@ -20,8 +20,7 @@ class FieldWriter:
         self._kind = CELL_TYPES[mesh.topology.cell_name()]
         self._points = space.tabulate_dof_coordinates()
         self._dofs = space.dofmap.list[: mesh.topology.index_map(mesh.topology.dim).size_local]
-        gaps = self._kind.points[:, None] - space.element.interpolation_points
-        self._cells = self._dofs[:, np.abs(gaps).sum(axis=2).argmin(axis=1)]
+        self._cells = _right_handed(space, self._dofs, self._points, self._kind.points)
         self._ranks = np.flatnonzero(mesh.comm.allgather(len(self._cells))).tolist()
 
     def values(self, function: Any) -> Array:
@@ -45,3 +44,18 @@ class FieldWriter:
 
         together(self._comm, write_own)
         on_root(self._comm, lambda: write_snapshot(folder, index, self._ranks, values))
+
+
+def _right_handed(space: Any, dofs: Array, points: Array, reference: Array) -> Array:
+    """The nodes of each cell in the order of VTK's `reference` points.
+
+    VTK's volumes have a sign, which DOLFINx ignores, so left-handed cells are mirrored.
+    """
+    element, dim = space.element.basix_element, reference.shape[1]
+    slopes = element.tabulate(1, element.points.mean(axis=0, keepdims=True))[1:, 0, :, 0]
+    left_handed = np.linalg.det(slopes @ (points[dofs, :dim] - points[dofs[:, :1], :dim])) < 0
+    straight, mirrored = (
+        dofs[:, np.abs(places[:, None] - element.points).sum(axis=2).argmin(axis=1)]
+        for places in (reference, reference[:, [1, 0, 2][:dim]])
+    )
+    return np.where(left_handed[:, None], mirrored, straight)
