@@ -9,7 +9,8 @@ import traceback
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
-from .launcher import announced, world
+from .launcher import speaks_for_all, world
+from .progress import discard
 
 _GRACE = 2.0  # seconds for the other ranks to meet the same error
 _ELECTION = 0.5  # seconds for claims to report it to cross
@@ -42,8 +43,11 @@ def guarded(work: Callable[[Any], int | None]) -> int:
         comm = world()
         with all_or_none(comm):
             return work(comm) or 0
+    except BrokenPipeError:  # whoever read a listing has seen enough
+        discard(sys.stdout)
+        return 1
     except (Exception, KeyboardInterrupt) as error:
-        if (announced()[0] if comm is None else comm.rank) == 0:
+        if speaks_for_all() if comm is None else comm.rank == 0:
             _report(error)
         elif comm is None:
             time.sleep(_GRACE)  # launchers kill rank 0, and its message, once another rank has exited

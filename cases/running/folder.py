@@ -2,18 +2,16 @@
 
 import contextlib
 import errno
-import fcntl
 import json
 import os
 import re
-import socket
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from ...common.archive import MANIFEST, remove_archive, replace_file
 from ...common.errors import InputError
+from ...common.lock import HeldError, acquire, announced
 from ...common.ranks import on_root
 from ..input.load import case_to_toml
 from ..input.schema.case import Case
@@ -38,7 +36,7 @@ _PATIENCE = 2.0  # seconds for the ranks of a killed run to go
 def locked(folder: Path, comm: Any, warn: Callable[[str], None]) -> Iterator[None]:
     """Create `folder` and keep other runs out of it. Collective.
 
-    The kernel holds the lock for rank 0, and drops it however that process ends: it is never stale.
+    Rank 0 holds the lock, which goes however that process ends: it is never stale.
     """
     with contextlib.ExitStack() as held:
         on_root(comm, lambda: _lock(folder, held, warn))
@@ -112,24 +110,11 @@ def _lock(folder: Path, held: contextlib.ExitStack, warn: Callable[[str], None])
     except OSError as error:
         reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
         raise InputError(f"cannot write to the folder {folder}: {reason}. Choose another --out.") from None
-    deadline = time.monotonic() + _PATIENCE
-    while True:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            break
-        except BlockingIOError:
-            if time.monotonic() > deadline:
-                file.seek(0)
-                owner = file.read(200).decode(errors="replace").strip() or "unknown"
-                raise InputError(
-                    f"another run ({owner}) is writing to {folder}. Stop it, or choose another --out."
-                ) from None
-            time.sleep(0.05)
-        except OSError:
+    try:
+        if not acquire(file, _PATIENCE):
             warn(f"the file system of {folder} has no locks. Make sure that no other run writes there.")
-            break
-    # On a disk that is already full, --overwrite may yet make room; if not, the next write reports it.
-    with contextlib.suppress(OSError):
-        file.truncate(0)
-        file.write(f"process {os.getpid()} on {socket.gethostname()}".encode().ljust(_RESERVE))
-    held.callback(release_reserve, folder)
+    except HeldError as holder:
+        raise InputError(
+            f"another run ({holder}) is writing to {folder}. Stop it, or choose another --out."
+        ) from None
+    held.enter_context(announced(file, _RESERVE))

@@ -18,6 +18,7 @@ class Progress:
     def __init__(self, end: float, speaking: bool, quiet: bool = False) -> None:
         self._end, self._speaking, self._shown = end, speaking, speaking and not quiet
         self._bar: Any = None
+        self._said: set[str] = set()
         self._start = self._next_line_time = self._next_line_clock = 0.0
 
     def begin(self, start: float) -> None:
@@ -60,16 +61,19 @@ class Progress:
                 bar.stop()
 
     def say(self, text: str) -> None:
-        if self._shown:
+        """Print a line, unless the run has said the same before."""
+        if self._shown and text not in self._said:
+            self._said.add(text)
             self._print(text, sys.stdout)
 
     def warn(self, text: str) -> None:
+        self._said.add(f"note: {text}")  # if the summary keeps it too
         if self._speaking:
             self._print(f"warning: {text}", sys.stderr)
 
     def _print(self, text: str, stream: TextIO) -> None:
         # A closed pipe or a lost terminal is no reason to lose a run.
-        with contextlib.suppress(OSError):
+        try:
             if self._bar is not None:
                 self._bar.console.print(text, markup=False, highlight=False, emoji=False)
             else:
@@ -78,10 +82,18 @@ class Progress:
                     file=stream,
                     flush=True,
                 )
+        except OSError:
+            discard(stream)
 
     def _schedule(self, now: float) -> None:
         self._next_line_time = (int(10 * now / self._end + 1e-9) + 1 - 1e-9) * self._end / 10
         self._next_line_clock = time.monotonic() + _LINE_SECONDS
+
+
+def discard(stream: TextIO) -> None:
+    """Send a broken stream nowhere. Python would fail to flush it at its exit, and change the exit code."""
+    with contextlib.suppress(OSError, ValueError), open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def _terminal_width() -> int | None:

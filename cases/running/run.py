@@ -11,6 +11,7 @@ from ...common.errors import InputError
 from ...common.ranks import on_root
 from ..input.schema.case import Case
 from ..simulations.memory import require_memory
+from ..simulations.remarks import remarks
 from .checkpoint import Checkpoints
 from .failure import all_or_none
 from .folder import holds_results, locked
@@ -18,7 +19,7 @@ from .identity import changed_mesh, changed_settings
 from .launcher import world
 from .loop import Run
 from .progress import Progress
-from .stopping import Stopper
+from .stopping import Stopper, keep_ignoring
 from .stopwatch import Stopwatch
 
 _RESUME_ADVICE = (
@@ -48,6 +49,8 @@ def run_case(
     with contextlib.ExitStack() as stack:
         watch = stack.enter_context(Stopwatch("setup"))
         if case.mesh:
+            if comm is None:
+                world()  # which must see the launcher before DOLFINx starts MPI
             # PETSc takes over the signals when it is imported, so that must come before the stopper.
             flow_module()
         comm = world() if comm is None else comm
@@ -93,6 +96,7 @@ def flow_module() -> ModuleType:
             'On Linux with Python 3.12 or newer, `pip install ".[solver]"` in the micromacro checkout brings '
             "them. Or install micromacro into an environment that has DOLFINx 0.11."
         ) from None
+    keep_ignoring()
     return importlib.import_module("..simulations.flow", __package__)
 
 
@@ -123,6 +127,13 @@ def _prepare(run: Run, resume: bool) -> None:
     if source:
         _refuse(problem, changed_mesh(mesh, source.metadata["case"]), _INITIAL_ADVICE)
         simulation.system.load_state(lambda name, keys=None: source.read(f"system.{name}", keys))
+    found = remarks(case, simulation.domain if case.mesh else None)
+    for text in found.warnings:
+        warn(text)
+    for text in found.notes:
+        run.progress.say(f"note: {text}")
+    for text in (*found.warnings, *found.notes):
+        run.note(text)
     run.begin(simulation, mesh, own)
 
 

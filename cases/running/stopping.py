@@ -8,9 +8,21 @@ from typing import Any
 
 import numpy as np
 
-_SIGNALS = tuple(getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name))
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGHUP)
 _POLL_SECONDS = 0.1
 _LONGEST_STRIDE = 256  # bounds the delay when steps suddenly become dearer
+
+
+def keep_ignoring() -> None:
+    """Take back from PETSc, which aborts on them, a closed pipe and the hang-up that nohup has ignored."""
+    for number in (signal.SIGPIPE, signal.SIGHUP):
+        # Python does not see what PETSc has installed, so it still reports the earlier handler.
+        if signal.getsignal(number) == signal.SIG_IGN and _may_handle_signals():
+            signal.signal(number, signal.SIG_IGN)
+
+
+def _may_handle_signals() -> bool:
+    return threading.current_thread() is threading.main_thread()
 
 
 class Stopper:
@@ -29,8 +41,10 @@ class Stopper:
         self._handlers: dict[int, Any] = {}
 
     def __enter__(self) -> "Stopper":
-        if threading.current_thread() is threading.main_thread():
-            self._handlers = {number: signal.signal(number, self._note) for number in _SIGNALS}
+        keep_ignoring()
+        if _may_handle_signals():
+            heeded = [n for n in _SIGNALS if (n, signal.getsignal(n)) != (signal.SIGHUP, signal.SIG_IGN)]
+            self._handlers = {number: signal.signal(number, self._note) for number in heeded}
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -5,13 +5,14 @@ marked makes every later program that needs the form wait and fail, so the run c
 """
 
 import contextlib
-import fcntl
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from dolfinx import jit
+
+from ...common.lock import HeldError, acquire, announced
 
 _PREFIX = "micromacro-compiling-"
 
@@ -22,12 +23,13 @@ def compiling(comm: Any) -> Iterator[None]:
     with contextlib.ExitStack() as held:
         if comm.rank == 0:
             cache = Path(jit.get_options()["cache_dir"])
-            with contextlib.suppress(OSError):
+            with contextlib.suppress(OSError, HeldError):
                 _drop_dead_claims(cache)
-            with contextlib.suppress(OSError):  # FFCx reports a cache that cannot be used
+            with contextlib.suppress(OSError, HeldError):  # FFCx reports a cache that cannot be used
                 cache.mkdir(parents=True, exist_ok=True)
                 marker = held.enter_context(tempfile.NamedTemporaryFile(dir=cache, prefix=_PREFIX))
-                fcntl.flock(marker, fcntl.LOCK_EX)
+                acquire(marker)
+                held.enter_context(announced(marker))
         yield
 
 
@@ -38,10 +40,9 @@ def _drop_dead_claims(cache: Path) -> None:
     for marker in markers:
         with open(marker, "r+b") as file:
             # This raises if another run is compiling now: the open claims may then be its own.
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    since = min(marker.stat().st_mtime for marker in markers)
+            acquire(file)
     for claim in cache.glob("libffcx_*.c"):
-        if claim.stat().st_mtime >= since and not claim.with_suffix(".c.cached").exists():
+        if not claim.with_suffix(".c.cached").exists():
             claim.unlink()
     for marker in markers:
         marker.unlink()
