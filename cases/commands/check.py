@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from ..diagnostics.numbers import standalone_numbers
 from ..input.schema.case import Case
 from ..running.run import flow_module
 from ..simulations.memory import available_memory, estimate_memory, format_bytes, require_memory
@@ -32,8 +33,9 @@ def check_case(case: Case, comm: Any = None) -> Iterator[str]:
     require_memory(case, nodes, comm, dimension)
     if case.mesh:
         case.check_dimension(domain.mesh.geometry.dim)
-        # Without its ensembles, the simulation makes every check of conditions, probes and lines.
-        flow_module().Flow(case.model_copy(update={"polymer": None}), domain)
+    numbers = flow_module().Flow(case, domain, trial=True).numbers if case.mesh else standalone_numbers(case)
+    if str(numbers):
+        yield f"Numbers     {numbers}"
     if (case.output.average_from or 0) >= case.time.end:
         yield "Note        output.average_from is not before time.end, so nothing is averaged"
     if case.initial.state and not case.initial.state.is_dir():

@@ -8,6 +8,7 @@ import numpy as np
 from ...common.state import Array
 from ..input.schema.case import Case
 from ..output.averages import time_average
+from ..output.history import quantities
 
 MATERIAL_FUNCTIONS = {
     "viscosity": "polymer viscosity",
@@ -40,8 +41,8 @@ def measure(case: Case, history: dict[str, Array]) -> dict[str, Any]:
     series = _material_functions(case, history) | history
     time = history["t"]
     inside = time >= ((case.output.average_from or 0) * (1 - 1e-12) if is_averaged(case) else time[-1])
-    row, skipped = {}, {"t", *(f"{name}_error" for name in series)}
-    for name in (name for name in series if name not in skipped):
+    row = {}
+    for name in quantities(series):
         average = time_average(time[inside], series[name][inside])
         errors = [average["error"]]
         # An accelerated ensemble forgets its sampling error too slowly for its time series to show it.

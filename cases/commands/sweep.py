@@ -9,18 +9,21 @@ from pathlib import Path
 from typing import Any
 
 from ...common.archive import replace_file
-from ...common.errors import InputError
+from ...common.errors import InputError, SimulationError
 from ...common.ranks import on_root
 from ..input.load import load_case, parse_value
 from ..input.schema.case import Case
 from ..input.schema.initial import Initial
 from ..input.text import hint
-from ..output.history import HISTORY, csv_text, read_history
+from ..output.history import HISTORY, csv_text, quantities, read_history
+from ..output.summary import as_run
 from ..plots.sweep import default_columns, draw_sweep
 from .material_functions import measure, when_measured
+from .report import aligned, say
 
 TABLE, PLOT = "sweep.csv", "sweep.png"
 MAX_RUNS = 1000
+STATUS, FAILED = "status", "failed"
 
 
 @dataclass(frozen=True)
@@ -63,43 +66,65 @@ def run_sweep(
     overwrite: bool = False,
     comm: Any = None,
 ) -> list[dict[str, Any]]:
-    """Run the cases in turn, each on all ranks. The table and the plot grow with each finished run."""
-    from ..running.run import run_case
+    """Run the cases in turn, each on all ranks. The table and the plot grow with each run that ends.
 
-    def say(text: str) -> None:
-        if comm is None or comm.rank == 0:
-            print(text, flush=True)
+    Runs that fail are recorded, and raise one SimulationError after the last.
+    """
+    from ..running.run import run_case
 
     folders = [out / name for name in sweep.folders]
     earlier = [out / TABLE, *(folder / HISTORY for folder in folders)]
     if not (resume or overwrite) and on_root(comm, lambda: any(map(os.path.exists, earlier))):
         raise InputError(f"{out} holds a sweep. Pass --resume or --overwrite, or choose another --out.")
     rows: list[dict[str, Any]] = []
+    measured: list[Case] = []
+    previous = None
 
-    def record(case: Case, value: str, folder: Path) -> dict[str, Any]:
-        row = {sweep.key: parse_value(value)} | measure(case, read_history(folder))
-        _write_table(out / TABLE, [*rows, row])
-        title = f"{case.name}, {when_measured(sweep.cases)}"
-        draw_sweep(out / PLOT, sweep.key, sweep.values, [*rows, row], _drawn(row, columns), title)
-        return row
+    def record(value: str, folder: Path, status: str) -> dict[str, Any]:
+        values = {} if status == FAILED else measure(measured[-1], read_history(folder))
+        table = [*rows, {sweep.key: parse_value(value), **values, STATUS: status}]
+        _write_table(out / TABLE, table)
+        if measured:
+            title = f"{measured[0].name}, {when_measured(measured)}"
+            draw_sweep(out / PLOT, sweep.key, sweep.values, table, _drawn(table, columns), title)
+        return table[-1]
 
     for index, (case, value, folder) in enumerate(zip(sweep.cases, sweep.values, folders, strict=True)):
-        say(f"Run {index + 1} of {len(folders)}: {sweep.key} = {value}")
-        if chain and index:
-            case = case.model_copy(update={"initial": Initial(state=folders[index - 1].resolve())})
-        summary = run_case(case, folder, resume=resume, overwrite=overwrite, comm=comm)
-        if summary["status"] != "completed":
-            say("The sweep has stopped. Continue it with --resume.")
-            return rows
-        rows.append(on_root(comm, partial(record, case, value, folder)))
-    say(_as_text(sweep, rows, _drawn(rows[-1], columns)))
-    say(f"Wrote {out / TABLE} and {out / PLOT}.")
+        say(comm, f"Run {index + 1} of {len(folders)}: {sweep.key} = {value}")
+        if chain and previous:
+            case = case.model_copy(update={"initial": Initial(state=previous.resolve())})
+        try:
+            summary = run_case(case, folder, resume=resume, overwrite=overwrite, comm=comm)
+        except SimulationError as error:
+            say(comm, f"This run failed: {error}")
+            status = FAILED
+        else:
+            if summary["status"] != "completed":
+                say(comm, "The sweep has stopped. Continue it with --resume.")
+                return rows
+            status, previous = "completed" if summary["resolved"] else "unresolved", folder
+            measured.append(as_run(case, summary))
+        rows.append(on_root(comm, partial(record, value, folder, status)))
+    if measured:
+        say(comm, f"\nValues {when_measured(measured)}:\n{_as_text(sweep, rows, _drawn(rows, columns))}")
+    say(comm, f"Wrote {out / TABLE}{f' and {out / PLOT}' * bool(measured)}.")
+    if failed := [value for value, row in zip(sweep.values, rows, strict=True) if row[STATUS] == FAILED]:
+        raise SimulationError(
+            f"{len(failed)} of {len(rows)} runs failed: {sweep.key} = {', '.join(failed)}. "
+            "The summary.json of each says why."
+        )
     return rows
 
 
-def _drawn(row: dict[str, Any], wanted: Sequence[str]) -> list[str]:
+def _names(rows: list[dict[str, Any]]) -> list[str]:
+    """The key and the results of all rows."""
+    return list({name: None for row in rows for name in row if name != STATUS})
+
+
+def _drawn(rows: list[dict[str, Any]], wanted: Sequence[str]) -> list[str]:
     """The columns asked for, or else those that are worth drawing unasked."""
-    names = [name for name in list(row)[1:] if name.removesuffix("_error") not in row.keys() - {name}]
+    row = next(row for row in reversed(rows) if row[STATUS] != FAILED)
+    names = quantities(_names([row])[1:])
     for name in wanted:
         if name not in names:
             raise InputError(
@@ -109,7 +134,7 @@ def _drawn(row: dict[str, Any], wanted: Sequence[str]) -> list[str]:
 
 
 def _write_table(path: Path, rows: list[dict[str, Any]]) -> None:
-    names = list({name: None for row in rows for name in row})
+    names = [*_names(rows), STATUS]
     replace_file(path, csv_text([names, *([row.get(name, "") for name in names] for row in rows)]))
 
 
@@ -118,10 +143,8 @@ def _as_text(sweep: Sweep, rows: list[dict[str, Any]], names: list[str]) -> str:
         error = f" ± {row[f'{name}_error']:.2g}" if f"{name}_error" in row else ""
         return f"{row[name]:.6g}{error}" if name in row else ""
 
-    table = [[sweep.key, *names]]
-    table += [
-        [value, *(cell(row, name) for name in names)] for value, row in zip(sweep.values, rows, strict=True)
-    ]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines = ["   ".join(map(str.ljust, line, widths)).rstrip() for line in table]
-    return "\n".join([f"\nValues {when_measured(sweep.cases)}:", *lines])
+    table = [[sweep.key, *names, ""]]
+    for value, row in zip(sweep.values, rows, strict=True):
+        flag = "" if row[STATUS] == "completed" else row[STATUS]
+        table.append([value, *(cell(row, name) for name in names), flag])
+    return aligned(table)

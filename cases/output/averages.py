@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from ...common.state import Array
+from .history import kind_peaks, quantities
 
 FEW_SAMPLES = 10
 """With fewer independent samples than this, the error bar is itself too uncertain to rely on."""
+_NEGLIGIBLE = 0.005  # an error below this share of the largest column of its kind need not be well known
 
 
 def time_average(times: Array, values: Array) -> dict[str, Any]:
@@ -40,6 +42,23 @@ def time_average(times: Array, values: Array) -> dict[str, Any]:
 def average_history(history: dict[str, Array], start: float) -> dict[str, dict[str, Any]]:
     """The average from `start` on of each column, except the time and the error bars."""
     inside = history["t"] >= start * (1 - 1e-12)
-    skipped = {"t"} | {f"{name}_error" for name in history}
-    names = [name for name in history if name not in skipped] if inside.any() else []
+    names = quantities(history) if inside.any() else []
     return {name: time_average(history["t"][inside], history[name][inside]) for name in names}
+
+
+def few_samples_note(averages: dict[str, dict[str, Any]]) -> str | None:
+    """One line, if error bars that are large enough to matter rest on too few samples."""
+    peaks = kind_peaks({name: abs(average["mean"]) for name, average in averages.items()})
+    shares = {
+        name: average["error"] / peaks[name]
+        for name, average in averages.items()
+        if average["independent_samples"] < FEW_SAMPLES
+        and (average["error"] or 0) > _NEGLIGIBLE * peaks[name] > 0
+    }
+    if not shares:
+        return None
+    others = f" and {len(shares) - 1} more" if len(shares) > 1 else ""
+    return (
+        f"Under {FEW_SAMPLES} independent samples for {max(shares, key=shares.__getitem__)}{others}: "
+        "run longer, or average later."
+    )

@@ -5,7 +5,8 @@ import csv
 import io
 import math
 import os
-from collections.abc import Iterable
+import re
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from ...common.errors import InputError, SimulationError
 from ...common.state import Array
 
 HISTORY = "history.csv"
+_STRESSES = ("p", "pressure", "tau", "wall_shear")
 
 
 def csv_text(rows: Iterable[Iterable[Any]]) -> str:
@@ -23,6 +25,22 @@ def csv_text(rows: Iterable[Iterable[Any]]) -> str:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(rows)
     return text.getvalue()
+
+
+def quantities(columns: Collection[str]) -> list[str]:
+    """The columns that are neither the time nor another's error bar."""
+    skipped = {"t", *(f"{name}_error" for name in columns)}
+    return [name for name in columns if name not in skipped]
+
+
+def kind_peaks(sizes: dict[str, float]) -> dict[str, float]:
+    """For each column, the largest size among those of the same unit, such as all the velocities."""
+    kinds = {name: re.sub(r"_[xyz]{1,2}$", "", name.rpartition(".")[2]) for name in sizes}
+    kinds = {name: "tau" if kind in _STRESSES else kind for name, kind in kinds.items()}
+    peaks: dict[str, float] = {}
+    for name, kind in kinds.items():
+        peaks[kind] = max(peaks.get(kind, 0.0), sizes[name])
+    return {name: peaks[kind] for name, kind in kinds.items()}
 
 
 def require_finite(row: dict[str, float]) -> None:

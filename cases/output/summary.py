@@ -35,11 +35,25 @@ def blank_summary(case: Case, ranks: int) -> dict[str, Any]:
         "stepping_seconds": {},
         "checkpoint": None,
         "resumed_from": [],
+        "numbers": {},
+        "resolved": None,
+        "indicators": {},
+        "steady_from": None,
         "notes": [],
         "final": {},
         "averages": {},
         "versions": _versions(),
     }
+
+
+def as_run(case: Case, summary: dict[str, Any]) -> Case:
+    """`case`, with the end and the averaging window that it had if `time.steady` cut it short."""
+    start, steady = case.output.average_from, summary["steady_from"]
+    if steady is None or summary["time"] == case.time.end:
+        return case
+    time = case.time.model_copy(update={"end": summary["time"]})
+    output = case.output.model_copy(update={"average_from": start and min(start, steady)})
+    return case.model_copy(update={"time": time, "output": output})
 
 
 def write_summary(folder: Path, summary: dict[str, Any]) -> None:
@@ -52,8 +66,9 @@ def closing_line(summary: dict[str, Any], folder: Path) -> str:
             f"Stopped by {summary['reason']} at t = {summary['time']:g}, with a checkpoint in {folder}. "
             "Continue with --resume."
         )
+    steady = "" if summary["steady_from"] is None else f", steady since t = {summary['steady_from']:g},"
     return (
-        f"Completed t = {summary['time']:g} in {summary['wall_seconds']:.3g} s of stepping: "
+        f"Completed t = {summary['time']:g}{steady} in {summary['wall_seconds']:.3g} s of stepping: "
         f"{summary['micro_steps']:,} micro steps, gain {summary['gain']:.1f}. Results are in {folder}"
     )
 

@@ -17,7 +17,7 @@ _FREE_ON_RESUME = (
     *("format_version", "name", "description", "parameters", "solver", "initial", "time.end"),
     *("time.wall_limit", "mesh.file", "flow.table", "flow.decimal", "output.interval", "output.plots"),
     *("output.checkpoint_interval", "output.field_interval", "output.average_from", "output.lines"),
-    *("output.stream_function", "mesh.boundary_file"),
+    *("output.stream_function", "mesh.boundary_file", "time.steady"),
 )
 _SHAPE_OF_STATE = (
     *("mesh", "mesh.axisymmetric", "sde", "sde.variables", "polymer", "polymer.spring", "polymer.dimension"),

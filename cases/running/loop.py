@@ -5,11 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from ...common.archive import Archive
+from ...common.errors import SimulationError
 from ...common.ranks import on_root
+from ..diagnostics.judge import Judge
 from ..input.schema.case import Case
-from ..output.averages import FEW_SAMPLES, average_history
+from ..output.averages import average_history, few_samples_note
 from ..output.history import History, parse_history, require_finite
-from ..output.summary import blank_summary, closing_line, write_summary
+from ..output.summary import as_run, blank_summary, closing_line, write_summary
 from ..output.vtk import write_collection
 from ..plots.run import plot_run
 from ..simulations.integrator import build_integrator
@@ -24,6 +26,7 @@ from .stopwatch import Stopwatch
 
 CHECKPOINT_SECONDS = 600
 """Wall time between checkpoints, unless the case sets output.checkpoint_interval."""
+_STEADY_TESTS = 100  # as the number of rows doubles, at most, since each test reads them all
 _TIMERS = ("phase_seconds", "stepping_seconds")
 
 
@@ -42,8 +45,10 @@ class Run:
         self._watch, self._occupied = watch, occupied
         self._simulation: Any = None
         self._integrator: Any = None
+        self._judge: Any = None
         self._identity: dict[str, Any] = {}
         self._history: History | None = None  # on rank 0
+        self._rows = 0
         self._field_times: list[float] = []
         self._notes: list[str] = []
         self._earlier: dict[str, dict[str, float]] = {key: {} for key in _TIMERS}
@@ -51,16 +56,19 @@ class Run:
     def begin(self, simulation: Any, mesh: dict[str, Any], checkpoint: Archive | None) -> None:
         """Take over the folder: afresh, or as it was at `checkpoint`."""
         case, history = self.case, ""
-        integrator = build_integrator(case, simulation)
+        integrator, judge = build_integrator(case, simulation), Judge(case, simulation)
         if checkpoint and checkpoint.metadata["started"]:
             integrator.load_state(checkpoint.read)
             history, before = self.checkpoints.history(checkpoint), checkpoint.metadata["summary"]
+            judge.load_state(checkpoint.metadata.get("judge"))
+            self._rows = on_root(self.comm, lambda: history.count("\n") - 1)
             self._field_times = checkpoint.metadata["field_times"]
             self._earlier = {key: before[key] for key in _TIMERS}
             self.summary |= {"final": before["final"], "checkpoint": before["time"]}
             self.summary["resumed_from"] = [*before["resumed_from"], before["time"]]
         self._simulation, self._integrator, self._identity = simulation, integrator, identify(case, mesh)
-        self.summary["nodes"] = simulation.nodes if case.mesh else 0
+        self._judge = judge
+        self.summary |= judge.summary() | {"nodes": simulation.nodes if case.mesh else 0}
         self._occupied = False
         if checkpoint is None:
             on_root(self.comm, lambda: clear(self.folder))
@@ -75,11 +83,17 @@ class Run:
             f"{'Resuming' if start else 'Running'} {self.case.name} from t = {start:g} to "
             f"{self.case.time.end:g} on {ranks} rank{'s' * (ranks > 1)}{f', {nodes:,} nodes' * bool(nodes)}"
         )
+        if numbers := str(self._judge.numbers):
+            self.progress.say(numbers)
         if not self.summary["final"]:
             self._record(row=True, fields=bool(self.case.mesh))
         self.progress.begin(start)
-        with self._watch.phase("stepping"):
-            reason = self._loop(stopper)
+        try:
+            with self._watch.phase("stepping"):
+                reason = self._loop(stopper)
+        except SimulationError as error:
+            self.summary["resolved"] = False
+            raise self._judge.explained(error) from error.__cause__
         self.progress.close()
         self._checkpoint()
         self.summary |= {"status": "stopped" if reason else "completed", "reason": reason}
@@ -116,7 +130,8 @@ class Run:
         next_fields = fields.after(now) if self.case.mesh else math.inf
         until = next_row if fields.reached(next_row, next_fields) else next_fields
         countdown, saved_at = 0, 0.0
-        while now < end:
+        steady = self.summary["final"]["t"] == now and self._is_steady()
+        while now < end and not steady:
             if countdown == 0:
                 reason, countdown = stopper.poll(), stopper.stride
                 if reason:
@@ -128,17 +143,38 @@ class Run:
             countdown -= 1
             integrator.macro_step(until)
             now = integrator.time
+            self._judge.after_step(now)
             if now >= until:
                 with_row, with_fields = until == next_row, fields.reached(next_fields, until)
                 self._record(with_row, with_fields)
+                steady = with_row and self._is_steady()
+                if steady and self.case.mesh and not with_fields:
+                    self._record(row=False, fields=True)
+                with self._watch.phase("output"):
+                    self._judge.after_output(now, last=steady or now >= end)
                 next_row = rows.after(now) if with_row else next_row
                 next_fields = fields.after(now) if with_fields else next_fields
                 until = next_row if fields.reached(next_row, next_fields) else next_fields
-            if next_save <= now < end:
+            if next_save <= now < end and not steady:
                 self._checkpoint()
                 next_save = saves.after(now)
         self.progress.update(now, integrator.gain, self._watch.running() - began)
         return None
+
+    def _is_steady(self) -> bool:
+        due = (
+            self._rows % (self._rows // _STEADY_TESTS + 1) == 0 or self._integrator.time >= self.case.time.end
+        )
+        if self.case.time.steady and due:
+            with self._watch.phase("output"):
+                self.summary["steady_from"] = on_root(
+                    self.comm, lambda: self._judge.steady_since(self._columns())
+                )
+        return self.summary["steady_from"] is not None
+
+    def _columns(self) -> dict[str, Any]:
+        assert self._history
+        return parse_history(self._history.content().decode())
 
     def _record(self, row: bool, fields: bool) -> None:
         now = float(self._integrator.time)
@@ -148,6 +184,7 @@ class Run:
                 require_finite(values)
                 on_root(self.comm, lambda: self._history.append(values) if self._history else None)
                 self.summary["final"] = values
+                self._rows += 1
             if fields:
                 self._simulation.write_fields(self.folder, len(self._field_times), now)
                 self._field_times.append(now)
@@ -169,6 +206,7 @@ class Run:
             "case": self._identity,
             "summary": self.summary,
             "field_times": self._field_times,
+            "judge": self._judge.state(),
         }
 
     def _open(self, history: str) -> None:
@@ -178,18 +216,16 @@ class Run:
         self._history = History(self.folder, history)
 
     def _conclude(self) -> dict[str, Any]:
-        start = self.case.output.average_from
-        if start is not None and self._history:
-            averages = average_history(parse_history(self._history.content().decode()), start)
-            self.summary["averages"] = averages
-            few = [
-                name for name, a in averages.items() if a["independent_samples"] < FEW_SAMPLES and a["error"]
-            ]
-            if few:
-                self._notes.append(
-                    f"The averages of {', '.join(few)} rest on fewer than {FEW_SAMPLES} independent samples, "
-                    "so their error bars are rough. Run longer, or start averaging later if they still drift."
-                )
+        summary, history = self.summary, self._columns()
+        start = as_run(self.case, summary).output.average_from
+        summary["averages"] = {} if start is None else average_history(history, start)
+        averaged = history["t"][-1] - start if summary["averages"] else 0.0
+        verdict, unresolved = self._judge.verdict(history, averaged)
+        summary |= verdict
+        notes = [unresolved, few_samples_note(summary["averages"])]
+        if self.case.time.steady and summary["status"] == "completed" and summary["steady_from"] is None:
+            notes.append(self._judge.unsteady_note())
+        self._notes += filter(None, notes)
         self._write_summary()
         # A run that was told to stop has no time for pictures.
         if self.case.output.plots and self.summary["status"] == "completed":

@@ -15,6 +15,8 @@ from ...common.errors import InputError
 from ...common.ranks import on_root
 from ...common.state import Array
 from ...macro.measures.pressure import MeanPressure
+from ..diagnostics.monitor import FlowMonitor
+from ..diagnostics.newtonian import survey_flow
 from ..input.schema.case import Case
 from ..output.fields import FieldWriter
 from ..output.profiles import Profiles, write_profiles
@@ -35,10 +37,10 @@ def build_flow(case: Case, comm: Any = None) -> "Flow":
 class Flow:
     """The `system` to integrate, with its `flow` and `polymer`, and what is recorded of it.
 
-    Every method is collective.
+    Every method is collective. A `trial` has no polymers, but makes every check of a run.
     """
 
-    def __init__(self, case: Case, domain: macro.Domain) -> None:
+    def __init__(self, case: Case, domain: macro.Domain, trial: bool = False) -> None:
         mesh, output = domain.mesh, case.output
         self.domain, self.nodes, self._comm = domain, domain.nodes, mesh.comm
         # What can be refused is, before the solver and the ensembles take time and memory.
@@ -51,6 +53,9 @@ class Flow:
         self._probes = macro.Probes(mesh, points, names=self._probe_names) if output.probes else None
         self._lines = {name: _line(mesh, name, line) for name, line in output.lines.items()}
 
+        survey = survey_flow(case, domain)
+        self.numbers = survey.numbers
+        case = case.model_copy(update={"polymer": None}) if trial else case
         self.flow = flow = build_solver(case, domain)
         self.system = build_system(case, flow)
         self.polymer = self.system.polymer if case.polymer else None
@@ -60,8 +65,9 @@ class Flow:
         self._pressures = {name: MeanPressure(flow, name) for name in output.pressures}
         self._walls = {name: macro.WallShear(flow, name) for name in output.wall_shear}
         self._stream_function = macro.StreamFunction(flow) if output.stream_function else None
-        if self.polymer:
-            self._shares = _volume_shares(self.polymer.extension.function_space, domain.axisymmetric)
+        space = self.polymer and self.polymer.extension.function_space
+        self._shares = _volume_shares(space, domain.axisymmetric) if space else np.empty(0)
+        self.monitor = FlowMonitor(case, flow, self.polymer, self._shares, survey)
         self._writer: FieldWriter | None = None
 
     def fingerprint(self) -> dict[str, Any]:

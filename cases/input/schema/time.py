@@ -2,7 +2,7 @@
 
 from typing import Annotated, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from .values import AUTO, Positive, Scheme, Section, choice
 
@@ -11,6 +11,7 @@ class Time(Section):
     end: Positive
     step: Annotated[Positive | None, AUTO] = None
     scheme: Annotated[Scheme, choice(Scheme)] = "semi-implicit"
+    steady: Annotated[Positive, Field(lt=1)] | None = None
     wall_limit: Positive | None = None
 
     @model_validator(mode="after")

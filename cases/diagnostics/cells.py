@@ -1,0 +1,68 @@
+"""Gradients of quadratic fields, cell by cell, and what their kinks say of the mesh."""
+
+from typing import Any
+
+import basix
+import numpy as np
+
+from ...common.state import Array
+from ...macro.spaces import Exchange, local
+
+
+class Cells:
+    """This rank's own cells of a flow's `spaces`, seen from their corners.
+
+    Attributes:
+        corners: their coordinates, `(cells, corners, dim)`.
+        volumes: of the full revolution, if the flow is axisymmetric, up to a constant factor.
+    """
+
+    def __init__(self, spaces: Any) -> None:
+        mesh, dim = spaces.mesh, spaces.dim
+        self.comm, self._count = mesh.comm, mesh.topology.index_map(dim).size_local
+        reference = basix.geometry(mesh.basix_cell())
+        nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][: self._count], :dim]
+        geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
+        jacobians = np.einsum("rkn,cnd->ckdr", geometry.tabulate(1, reference)[1:, ..., 0], nodes)
+        self._inverses = np.linalg.inv(jacobians)
+        self._slopes = spaces.scalar.element.basix_element.tabulate(1, reference)[1:, ..., 0]
+        self.corners = nodes[:, : len(reference)]
+        self.centres = self.corners.mean(axis=1)
+        radii = self.centres[:, 1] if spaces.domain.axisymmetric else 1
+        self.volumes = np.abs(np.linalg.det(jacobians)).mean(axis=1) * radii
+        self._vertices = spaces.scalar.dofmap.list[: self._count, : len(reference)].ravel()
+        self._exchange, self._nodes = Exchange(spaces.scalar, 1), local(spaces.scalar)
+        self._neighbours = self._around(np.ones(self._vertices.shape))
+
+    def values(self, function: Any) -> Array:
+        """`(components, cells, nodes of a cell)`, corners first."""
+        dofmap = function.function_space.dofmap
+        return function.x.array.reshape(-1, dofmap.index_map_bs).T[:, dofmap.list[: self._count]]
+
+    def gradient(self, values: Array) -> Array:
+        """`(cells, corners, dim)`, from one component of `values`."""
+        return np.einsum("crk,ckrd->ckd", np.tensordot(values, self._slopes, (1, 2)), self._inverses)
+
+    def change(self, gradient: Array) -> Array:
+        """The mean square of the change that a `gradient` makes from each cell's centre to its corners."""
+        return ((gradient @ (self.corners - self.centres[:, None]).transpose(0, 2, 1)) ** 2).mean(axis=(1, 2))
+
+    def kinks(self, values: Array) -> Array:
+        """An estimate of the error of `values` in each cell. Collective.
+
+        It is how far the gradient differs from that in the neighbouring cells, over the cell's extent
+        in that direction. So it is zero for a quadratic field, and thin cells along a layer count as fine.
+        """
+        squares = np.zeros(self._count)
+        for component in values:
+            gradient = self.gradient(component)
+            for axis in range(gradient.shape[2]):
+                mean = self._around(gradient[..., axis].ravel()) / self._neighbours
+                gradient[..., axis] -= mean.reshape(gradient.shape[:2])
+            squares += self.change(gradient)
+        return np.sqrt(squares)
+
+    def _around(self, values: Array) -> Array:
+        """For each corner of each cell, the sum of `values` over all the cells that meet there."""
+        partial = np.bincount(self._vertices, values, self._nodes).astype(float)
+        return self._exchange.total(partial)[self._vertices]

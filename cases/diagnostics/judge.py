@@ -1,0 +1,67 @@
+"""What the time loop asks about a run of any kind: how hard it is, if it is steady, if it is resolved."""
+
+from dataclasses import asdict
+from typing import Any
+
+from ...common.errors import SimulationError
+from ...common.state import Array
+from ..input.schema.case import Case
+from .numbers import standalone_numbers
+from .steady import Steadiness
+from .verdict import complaint, standalone_indicators
+
+
+class Judge:
+    """Follows a `simulation` of `case`. Only `after_step` and `after_output` are collective."""
+
+    def __init__(self, case: Case, simulation: Any) -> None:
+        self._case, self._monitor = case, simulation.monitor if case.mesh else None
+        self.numbers = simulation.numbers if case.mesh else standalone_numbers(case)
+        bounds = simulation.domain.bounds if case.mesh else None
+        self._steadiness = Steadiness(case, bounds) if case.time.steady else None
+
+    def state(self) -> dict[str, Any] | None:
+        return self._monitor and self._monitor.state()
+
+    def load_state(self, state: dict[str, Any] | None) -> None:
+        if self._monitor and state:
+            self._monitor.load_state(state)
+
+    def after_step(self, time: float) -> None:
+        if self._monitor:
+            self._monitor.after_step(time)
+
+    def after_output(self, time: float, last: bool) -> None:
+        if self._monitor:
+            self._monitor.after_output(time, last)
+
+    def steady_since(self, history: dict[str, Array]) -> float | None:
+        assert self._steadiness
+        return self._steadiness.since(history, self._monitor and self._monitor.stress_noise())
+
+    def explained(self, error: SimulationError) -> SimulationError:
+        """`error`, with the place in words and advice added to its message."""
+        if self._monitor and (more := self._monitor.explain(error)):
+            error.args = (f"{error} {more}", *error.args[1:])
+        return error
+
+    def verdict(self, history: dict[str, Array], averaged: float) -> tuple[dict[str, Any], str | None]:
+        """Keys for the summary, and a note if the run is not resolved. Averages span the time `averaged`."""
+        if self._monitor:
+            indicators = self._monitor.indicators(history["t"][-1], averaged)
+        else:
+            indicators = standalone_indicators(self._case, history, averaged)
+        note = complaint(indicators)
+        values = {each.name: {"value": each.value, "limit": each.limit} for each in indicators}
+        return {"resolved": note is None, "indicators": values}, note
+
+    def unsteady_note(self) -> str:
+        """Why a run with `time.steady` went on to its end."""
+        assert self._steadiness
+        note = f"Not steady to {self._case.time.steady:g} by the end"
+        if forced := self._steadiness.forced_until:
+            return f"{note}, with a forcing that changes until t = {forced:.3g}."
+        return f"{note}. Go on with --resume and a later time.end."
+
+    def summary(self) -> dict[str, Any]:
+        return {"numbers": {name: value for name, value in asdict(self.numbers).items() if value is not None}}
