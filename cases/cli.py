@@ -79,6 +79,16 @@ def _sweep(options: argparse.Namespace, comm: Any) -> None:
     )
 
 
+def _verify(options: argparse.Namespace, comm: Any) -> None:
+    from .input.load import load_case
+
+    case = load_case(options.case, options.set)
+    from .commands.verify import verify_case
+
+    out = options.out or _RESULTS / f"{case.name}-verify"
+    verify_case(case, out, seeds=options.seeds, resume=options.resume, overwrite=options.overwrite, comm=comm)
+
+
 def _cases(options: argparse.Namespace) -> None:
     from .input.catalogue import describe_cases
 
@@ -165,6 +175,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--plot", action="append", default=[], metavar="COLUMN", help="a column to draw (repeatable)")
     add("--chain", action="store_true", help="start each run from the final state of the one before")
     results(add, "results/NAME-sweep")
+
+    add = command("verify", _verify, "measure a case's errors from noise, step and mesh", on_case=True)
+    add(
+        "--seeds", type=int, metavar="N", help="runs for each ensemble size (default: 3, or 6 without a mesh)"
+    )
+    results(add, "results/NAME-verify")
 
     add = command("reproduce", _reproduce, "rerun the numerical experiments of the paper")
     add("names", nargs="*", metavar="NAME", help="the experiments (default: all)")
