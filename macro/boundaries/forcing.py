@@ -12,10 +12,8 @@ from ..mesh.data import place
 from ..mesh.domain import facet_vertices
 from ..spaces import Spaces, local, owned
 from .conditions import Condition, Open, Symmetry, Value, Velocity, Wall, assign_facets
+from .sealed import Sealed
 from .symmetry import free_directions, planes
-
-# The net flow into a closed domain that may be put down to interpolation, as a share of all that crosses.
-IMBALANCE = 0.005
 
 
 class NodalValues:
@@ -60,6 +58,7 @@ class Forcing:
         self._spaces, self._conditions = spaces, conditions
         self._facets = assign_facets(spaces.domain, conditions)
         self.closed = not spaces.comm.allreduce(len(self.facets(Open)))
+        self.sealed = Sealed(spaces, self.facets(Open))
         self._check_axis()
         x = spaces.vector.tabulate_dof_coordinates()
         # The owner's coordinates, so that all ranks agree on a formula that jumps at a node.
@@ -97,29 +96,23 @@ class Forcing:
         """The boundary velocity (local), the load of boundary pressures (partial) and the body force."""
         spaces = self._spaces
         velocity = np.zeros((local(spaces.vector), spaces.dim))
-        load, balance = np.zeros(velocity.size), np.zeros(2)
+        load, (outflow, crossing) = np.zeros(velocity.size), np.zeros((2, len(velocity)))
 
         def fill() -> Array | None:
             for values, weights in self._velocities:
                 velocity[values.nodes] = table = values(time)
                 flux = (weights * table).sum(axis=1)
                 # The second term lets round-off pass where all boundaries move along themselves.
-                gross = np.abs(flux).sum() + 1e-4 * np.abs(weights).sum(axis=1) @ np.abs(table).sum(axis=1)
-                balance[:] += flux.sum(), gross
+                gross = np.abs(flux) + 1e-4 * np.abs(weights).sum(axis=1) * np.abs(table).sum(axis=1)
+                outflow[values.nodes] += flux
+                crossing[values.nodes] += gross
             for values, matrix in self._pressures:
                 load[:] -= matrix @ values(time)[:, 0]
             return self._body(time).ravel() if self._body else None
 
         body_force = together(spaces.comm, fill)
         velocity[self._resting] = 0
-        if self.closed:
-            net, gross = spaces.comm.allreduce(balance)
-            if abs(net) > IMBALANCE * gross:
-                raise SetupError(
-                    f"The domain is closed, but at t = {time:g} its boundary velocities give a net "
-                    f"{'outflow' if net > 0 else 'inflow'} of {abs(net):.4g}, which an incompressible fluid "
-                    "cannot take. Make one boundary open, or balance the velocities."
-                )
+        self.sealed.check_balance(outflow, crossing, time)
         return velocity.ravel(), load, body_force
 
     def _constraints(self) -> tuple[sparse.csr_array, bool]:

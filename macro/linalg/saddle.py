@@ -33,14 +33,14 @@ class SaddlePoint:
         reach = self.row_norms(self.divergence @ self.projector)
         self.active = reach > 1e-10 * self.row_norms(self.divergence)
         self.shares: Array | None = None
-        if forcing.closed:
+        self.sealed = sealed = forcing.sealed
+        if sealed:
             volumes = (spaces.pressures.total(equations.volumes()) * self.active)[: owned(spaces.pressure)]
-            self.shares = volumes / (spaces.comm.allreduce(volumes.sum()) or 1)
+            totals = sealed.sums(volumes)
+            self.shares = np.divide(volumes, totals, out=np.zeros_like(volumes), where=totals != 0)
         self.unknown = self.active
-        if forcing.closed and solver == "direct":
-            keys = node_keys(spaces.pressure)
-            pinned = spaces.comm.allreduce(int(keys[self.active].min(initial=2**62)), op=min)
-            self.unknown = self.active & (keys != pinned)
+        if sealed and solver == "direct":
+            self.unknown = self.active & ~sealed.least(node_keys(spaces.pressure), self.active)
 
     def row_norms(self, partial: Any) -> Array:
         """About the norm of each pressure node's row."""
@@ -94,7 +94,7 @@ class Factorisation:
         sources = -spaces.pressures.total(saddle.divergence @ velocity)[:pressures]
         if saddle.shares is not None:
             # Interpolated boundary values leak a little. Spread that evenly, wherever the pressure is pinned.
-            sources -= saddle.shares * spaces.comm.allreduce(sources @ saddle.active[:pressures])
+            sources -= saddle.shares * saddle.sealed.sums(sources * saddle.active[:pressures])
         right = np.concatenate([(self._free @ forces)[:size], self._pressure_scale[:pressures] * sources])
         # Near a steady state the residual is round-off, which no iteration can reduce much further.
         floor = 0.0
@@ -106,7 +106,7 @@ class Factorisation:
         own = velocity[:size] + (self._free @ np.pad(change[:size], (0, len(velocity) - size)))[:size]
         pressure = pressure[:pressures] + self._pressure_scale[:pressures] * change[size:]
         if saddle.shares is not None:
-            pressure -= saddle.active[:pressures] * spaces.comm.allreduce(saddle.shares @ pressure)
+            pressure -= saddle.active[:pressures] * saddle.sealed.sums(saddle.shares * pressure)
         return spaces.vectors.spread(own), spaces.pressures.spread(pressure)
 
     def _check(self, change: Array) -> None:

@@ -18,7 +18,7 @@ from ..spaces import Exchange, owned
 
 
 class StreamFunction:
-    """ψ with u = (∂ψ/∂y, −∂ψ/∂x), or r u in its place if axisymmetric. It is zero at the lowest node.
+    """ψ with u = (∂ψ/∂y, −∂ψ/∂x), or r u in its place if axisymmetric. It is 0 at each piece's lowest node.
 
     Its gradient is fitted by least squares, which needs no boundary values and so allows obstacles. The
     flow rate between two points is the difference of ψ, times 2π if axisymmetric.
@@ -35,8 +35,11 @@ class StreamFunction:
 
         x = np.rint(space.tabulate_dof_coordinates() / flow.domain.diameter * 2**26)
         keys = node_keys(space)
-        lowest = [(x[i, 1], x[i, 0], keys[i]) for i in np.lexsort((keys, x[:, 0], x[:, 1]))[:1]]
-        self._free = keys != min(spaces.comm.allreduce(lowest))[2]
+        pieces, order = flow.domain.pieces.of_nodes(space), np.lexsort((keys, x[:, 0], x[:, 1]))
+        firsts = order[np.unique(pieces[order], return_index=True)[1]]
+        lowest = spaces.comm.allreduce([(pieces[i], x[i, 1], x[i, 0], keys[i]) for i in firsts])
+        pins = {piece: key for piece, _, _, key in sorted(lowest, reverse=True)}
+        self._free = ~np.isin(keys, list(pins.values()))
         free = sparse.diags_array(self._free.astype(float))
         pinned = sparse.diags_array((~self._free & (np.arange(len(keys)) < owned(space))).astype(float))
         laplacian = spaces.matrix(dot(grad(psi), grad(v)) * spaces.dx)
@@ -54,6 +57,6 @@ class StreamFunction:
         values = self._solver.solve(load[: owned(self.function.function_space)])
         failed = bool(self._solver.failure) or not np.isfinite(values).all()
         if self.function.function_space.mesh.comm.allreduce(int(failed)):
-            raise SolverError("The stream function could not be computed. It needs a mesh in one piece.")
+            raise SolverError("The stream function could not be computed.")
         self.function.x.array[:] = self._exchange.spread(values)
         return self.function
