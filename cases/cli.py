@@ -18,8 +18,9 @@ _RESULTS = Path("results")
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. The result is the exit code: 0 done, 2 bad input, 1 failed run."""
-    # Ranks already fill the cores. BLAS reads these once, when NumPy loads.
-    for name in _THREADS:
+    # Ranks already fill the cores. BLAS reads these once, when NumPy loads, and lets its own variable
+    # override OMP_NUM_THREADS.
+    for name in () if os.environ.get("OMP_NUM_THREADS") else _THREADS:
         os.environ.setdefault(name, "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a job's locale may be plain ASCII

@@ -25,7 +25,7 @@ _PATH_KEYS = [*_FILE_KEYS, ("initial", "state")]
 # Setting the first key of a pair on the command line drops the file's alternatives to it.
 _REPLACES = {
     ("mesh", "file"): ("box", "cells"),
-    ("mesh", "box"): ("file", "boundary_file", "parameters", "scale"),
+    ("mesh", "box"): ("file", "boundary_file", "parameters", "scale", "regions"),
     ("flow", "table"): ("gradient",),
     ("flow", "gradient"): ("table",),
 }
