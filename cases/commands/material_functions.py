@@ -3,19 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from ...common.state import Array
 from ..input.schema.case import Case
 from ..output.averages import time_average
 from ..output.history import quantities
-
-MATERIAL_FUNCTIONS = {
-    "viscosity": "polymer viscosity",
-    "psi1": "first normal stress coefficient Ψ₁",
-    "extensional_viscosity": "polymer extensional viscosity",
-}
-"""The columns that a sweep draws if it has them, with their titles."""
+from ..rheometry.growth import growth
+from ..rheometry.oscillation import oscillation_of
+from ..rheometry.readings import moduli
 
 
 def is_averaged(case: Case) -> bool:
@@ -31,6 +25,8 @@ def when_measured(cases: Sequence[Case]) -> str:
         else f"at t = {case.time.end:g}"
         for case in cases
     }
+    if all(map(oscillation_of, cases)):
+        return "from the last periods of each run"
     if len(spans) == 1:
         return spans.pop()
     return f"{'averaged over' if all(map(is_averaged, cases)) else 'from'} the end of each run"
@@ -38,10 +34,10 @@ def when_measured(cases: Sequence[Case]) -> str:
 
 def measure(case: Case, history: dict[str, Array]) -> dict[str, Any]:
     """Each column at the end, or averaged from `output.average_from`, and NAME_error where it is known."""
-    series = _material_functions(case, history) | history
+    series = {name: values for name, values in growth(case, history).items() if name != "strain"} | history
     time = history["t"]
     inside = time >= ((case.output.average_from or 0) * (1 - 1e-12) if is_averaged(case) else time[-1])
-    row = {}
+    row = moduli(case, history)
     for name in quantities(series):
         average = time_average(time[inside], series[name][inside])
         errors = [average["error"]]
@@ -52,29 +48,3 @@ def measure(case: Case, history: dict[str, Array]) -> dict[str, Any]:
         if known := [error for error in errors if error is not None]:
             row[f"{name}_error"] = max(known)
     return row
-
-
-def _material_functions(case: Case, history: dict[str, Array]) -> dict[str, Array]:
-    """Series of the viscosities and stress coefficients, if the flow is a steady shear or extension."""
-    gradient = case.gradient() if case.flow else None
-    if not isinstance(gradient, np.ndarray) or len(gradient) < 2 or not gradient.any():
-        return {}
-
-    def ratio(name: str, scale: float, *components: tuple[int, int]) -> dict[str, Array]:
-        first, *others = ["tau_" + "".join("xyz"[axis] for axis in sorted(pair)) for pair in components]
-        series = {name: (history[first] - sum(history[other] for other in others)) / scale}
-        if f"{first}_error" in history:
-            # The sum bounds the error of a difference, however the two are correlated.
-            series[f"{name}_error"] = sum(history[f"{c}_error"] for c in (first, *others)) / np.abs(scale)
-        return series
-
-    (i, j), *more = np.argwhere(gradient).tolist()
-    if i != j and not more:
-        rate = gradient[i, j]
-        series = ratio("viscosity", rate, (i, j)) | ratio("psi1", rate**2, (i, i), (j, j))
-        return series | (ratio("psi2", rate**2, (j, j), (3 - i - j,) * 2) if len(gradient) == 3 else {})
-    rates = np.diag(gradient)
-    if np.array_equal(gradient, np.diag(rates)) and rates.max() > 0 > rates.min():
-        i, j = int(rates.argmax()), int(rates.argmin())
-        return ratio("extensional_viscosity", rates[i], (i, i), (j, j))
-    return {}

@@ -6,6 +6,7 @@ every label several times over, which costs more than all the drawing.
 
 import io
 import math
+import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -18,6 +19,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, ScalarFormatter
 from PIL import Image
+
+from ...common.errors import InputError
 
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 """For text that holds a user's names, in which $ and _ are just characters."""
@@ -112,6 +115,19 @@ def render(figure: Figure) -> Image.Image:
         warnings.filterwarnings("ignore", "Glyph .* missing")
         canvas.draw()
     return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+
+
+def made(folder: Path) -> Path:
+    """The folder for pictures, once it exists."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"cannot make the folder {folder}: {error.strerror}. Choose another --out."
+        ) from None
+    if not os.access(folder, os.W_OK):
+        raise InputError(f"cannot write to the folder {folder}. Choose another with --out.")
+    return folder
 
 
 def save(figure: Figure, path: Path) -> Path:

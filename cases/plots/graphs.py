@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...common.state import Array
+from ..output.history import quantities
 from ..output.profiles import Profiles
 
 if TYPE_CHECKING:
@@ -26,7 +27,6 @@ _FAMILIES = {
     r"p|pressure": "pressure",
     r"(mean_|max_)?extension": "extension E|X|²",
     r"(storage|loss)_modulus": "polymer moduli G′ and G″",
-    r"(third|fifth)_harmonic": "harmonics over the first",
 }
 
 
@@ -49,8 +49,10 @@ class Graph:
     curves: dict[str, Curve]
     logarithmic: str = ""
     """The axes, of "x" and "y", that are logarithmic if their values are positive and span enough."""
-    ticks: Sequence[str] = field(default=())
+    ticks: Sequence[str] = ()
     """Words that stand at x = 0, 1, 2, … in place of numbers."""
+    overlaid: bool = False
+    """Whether the curves are runs, so that even a lone one needs its name."""
 
 
 def families(names: Iterable[str]) -> dict[str, list[str]]:
@@ -65,14 +67,13 @@ def families(names: Iterable[str]) -> dict[str, list[str]]:
 
 def history_graphs(history: Mapping[str, Array]) -> list[Graph]:
     """Each column against time, with its standard error where it has one."""
-    skipped = {"t", *(f"{name}_error" for name in history)}
     return [
         Graph(
             names[0] if len(names) == 1 else title,
             "t",
             {name: Curve(history["t"], history[name], history.get(f"{name}_error")) for name in names},
         )
-        for title, names in families(name for name in history if name not in skipped).items()
+        for title, names in families(quantities(history)).items()
     ]
 
 
@@ -99,7 +100,7 @@ def wall_graphs(walls: Profiles) -> list[Graph]:
         if "z" in columns:
             slabs = np.array_split(np.argsort(x), max(1, round(np.sqrt(len(x)) / 2)))
             means = np.array([(x[slab].mean(), columns["shear"][slab].mean()) for slab in slabs])
-            curves = {"mean shear": Curve(means[:, 0], means[:, 1], style=".-")}
+            curves = {"shear": Curve(means[:, 0], means[:, 1], style=".-")}
         else:
             # Points, since a boundary may have several pieces or turn back on itself.
             curves = {
@@ -112,15 +113,17 @@ def wall_graphs(walls: Profiles) -> list[Graph]:
 def overlay(runs: Mapping[str, Sequence[Graph]], name_of: str = "{curve}") -> list[Graph]:
     """A graph for each quantity, with a curve for each of the `runs` that has it.
 
-    `name_of` makes its title from the `curve`'s name and the `owner`, which starts its graph's title.
+    `name_of` makes its title from the `curve`'s name, its graph's `title`, and the `owner` that starts that.
     """
     merged: dict[tuple[str, str], Graph] = {}
     for colour, (run, graphs) in enumerate(runs.items()):
         for graph in graphs:
             sizes = {name: np.nanmax(np.abs(curve.y), initial=0) for name, curve in graph.curves.items()}
             for name, curve in graph.curves.items():
-                title = name_of.format(curve=name, owner=graph.title.rpartition(": ")[0])
-                shared = merged.setdefault((title, graph.along), replace(graph, title=title, curves={}))
+                title = name_of.format(curve=name, title=graph.title, owner=graph.title.rpartition(": ")[0])
+                shared = merged.setdefault(
+                    (title, graph.along), replace(graph, title=title, curves={}, overlaid=True)
+                )
                 zero = sizes[name] <= _ROUND_OFF * max(sizes.values())
                 shared.curves[run] = replace(curve, colour=colour, y=0 * curve.y if zero else curve.y)
     return [
@@ -151,7 +154,7 @@ def graphs_figure(graphs: Sequence[Graph], title: str = "", columns: int = 0) ->
         if graph.ticks:
             axes.set_xticks(range(len(graph.ticks)), graph.ticks, **PLAIN)
             axes.margins(x=0.2)
-        label(axes, graph.along, graph.title, drawn)
+        label(axes, graph.along, graph.title, drawn if len(drawn) > 1 or graph.overlaid else None)
     return figure
 
 

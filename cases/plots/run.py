@@ -10,20 +10,21 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ...common.errors import InputError
+from ...common.state import Array
 from ..input.text import hint
 from ..output.history import read_history
 from ..output.profiles import Profiles, read_profiles
 from ..output.snapshots import snapshot_index
 from ..output.vtk import SNAPSHOTS, read_snapshot, snapshot_times
-from .graphs import graphs_figure, history_graphs, line_graphs, overlay, wall_graphs
+from .graphs import Graph, graphs_figure, history_graphs, line_graphs, overlay, wall_graphs
 from .maps.section import Region, Section
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 HISTORY, FLOW, STRESS, LINES, WALLS = "history.png", "flow.png", "stress.png", "lines.png", "wall_shear.png"
-ANIMATION = "fields.gif"
-PLOT_FILES = (HISTORY, FLOW, STRESS, LINES, WALLS, ANIMATION)
+RHEOMETER, ANIMATION = "rheometer.png", "fields.gif"
+PLOT_FILES = (HISTORY, FLOW, STRESS, LINES, WALLS, RHEOMETER, ANIMATION)
 
 
 def plot_run(
@@ -42,6 +43,8 @@ def plot_run(
     history = read_history(folder)
     if len(history) > 1 and len(history["t"]):
         figures[HISTORY] = graphs_figure(history_graphs(history))
+        if readings := _readings(folder, history):
+            figures[RHEOMETER] = graphs_figure(readings)
     if time is not None or region or snapshot_times(folder):
         figures |= _snapshot_figures(folder, snapshot_index(folder, time), region)
     return _save(figures, Path(out or folder))
@@ -49,10 +52,11 @@ def plot_run(
 
 def animate_run(folder: Path, field: str | None, region: Region | None, out: Path | None) -> Path:
     """Write a GIF of one field through all the snapshots."""
+    from .canvas import made
     from .maps.animation import animate
 
     snapshot_index(folder, None)
-    return animate(folder, _made(out or folder) / ANIMATION, field, _is_axisymmetric(folder), region)
+    return animate(folder, made(out or folder) / ANIMATION, field, _is_axisymmetric(folder), region)
 
 
 def compare_runs(
@@ -63,6 +67,8 @@ def compare_runs(
     histories = {name: read_history(folder) for name, folder in runs.items()}
     started = {name: history for name, history in histories.items() if len(history.get("t", ()))}
     plots = {HISTORY: (overlay({name: history_graphs(history) for name, history in started.items()}), "")}
+    readings = {name: _readings(runs[name], history) for name, history in started.items()}
+    plots[RHEOMETER] = (overlay(readings, "{title}"), "")
     flows = {name: folder for name, folder in runs.items() if time is not None or snapshot_times(folder)}
     indices = {name: snapshot_index(folder, time) for name, folder in flows.items()}
     times = {name: f"t = {snapshot_times(flows[name])[index]:g}" for name, index in indices.items()}
@@ -106,6 +112,16 @@ def _snapshot_figures(folder: Path, index: int, region: Region | None) -> dict[s
     return figures
 
 
+def _readings(folder: Path, history: Mapping[str, Array]) -> list[Graph]:
+    """The rheometer's graphs, if the run's gradient is given by formulas and it has left its start."""
+    if "gradient" not in _settings(folder).get("flow", {}) or len(history["t"]) < 2:
+        return []
+    from ..input.load import load_case
+    from ..rheometry.readings import reading_graphs
+
+    return reading_graphs(load_case(folder / "case.toml"), history)
+
+
 def _profiles(folder: Path, kind: str, index: int) -> Profiles:
     return read_profiles(folder / SNAPSHOTS, f"{kind}-{index:06d}")
 
@@ -118,21 +134,9 @@ def _named(folders: Sequence[Path]) -> dict[str, Path]:
 
 
 def _save(figures: Mapping[str, "Figure"], out: Path) -> list[Path]:
-    from .canvas import save
+    from .canvas import made, save
 
-    return [save(figure, _made(out) / name) for name, figure in figures.items()]
-
-
-def _made(folder: Path) -> Path:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"cannot make the folder {folder}: {error.strerror}. Choose another --out."
-        ) from None
-    if not os.access(folder, os.W_OK):
-        raise InputError(f"cannot write to the folder {folder}. Choose another with --out.")
-    return folder
+    return [save(figure, made(out) / name) for name, figure in figures.items()]
 
 
 def _settings(folder: Path) -> dict[str, Any]:

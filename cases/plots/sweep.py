@@ -6,17 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from ..commands.material_functions import MATERIAL_FUNCTIONS
+from ..rheometry.readings import TITLES
 from .graphs import Curve, Graph, families, graphs_figure
 
 _MOST_COLUMNS = 6
+_LINEAR = 1e-3  # a third harmonic below this is within the error of the time steps
 # What a flow is swept for: the drag, and the pressure that a flow rate costs.
 _RESISTANCE = (".force_x", ".pressure", ".p", ".flow_rate")
 
 
 def default_columns(row: Mapping[str, Any], names: Sequence[str]) -> list[str]:
     """Those of `names` that are worth drawing unasked. `row` is a row of the sweep's table."""
-    if material := [name for name in names if name in MATERIAL_FUNCTIONS]:
+    material = [name for name in names if name in TITLES]
+    if row.get("third_harmonic", np.inf) <= max(row.get("third_harmonic_error", 0), _LINEAR):
+        material.remove("third_harmonic")
+    if material:
         return material
     chosen = [name for ending in _RESISTANCE for name in names if name.endswith(ending)]
     if any(name.endswith(".force_x") for name in chosen):
@@ -47,7 +51,7 @@ def draw_sweep(
 
     graphs = []
     for family, members in families(names).items():
-        curves = {MATERIAL_FUNCTIONS.get(name, name): curve(name) for name in members}
+        curves = {TITLES.get(name, name): curve(name) for name in members}
         decades = "xy" if numeric and x.max() >= 20 * x.min() > 0 else ""
         heading = family if len(curves) > 1 else next(iter(curves))
         graphs.append(Graph(heading, key, curves, decades, () if numeric else values[: len(rows)]))

@@ -1,0 +1,1 @@
+"""What rheologists read from a standalone run, and the fit of a model to what they measured."""

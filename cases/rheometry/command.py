@@ -1,0 +1,33 @@
+"""The `micromacro fit` command. It loads nothing heavy until it runs."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+
+def add_fit(command: Callable[..., Callable[..., Any]]) -> None:
+    """Declare the command. `command(name, function, text)` gives its `add_argument`."""
+    add = command("fit", _fit, "fit modes to measured moduli; print a [polymer] section and draw the fit")
+    add("table", type=Path, metavar="MODULI.csv", help="a table of the frequency, G' and G''")
+    add("--modes", type=int, default=1, metavar="N", help="the number of modes (default: 1)")
+    add("--solvent-viscosity", type=float, metavar="ETA", help="in Pa s (default: it is fitted too)")
+    add("--frequency-unit", metavar="UNIT", help="rad/s or Hz (default: as the table says)")
+    add("--decimal", metavar="MARK", help="point or comma (default: as the table shows)")
+    add("--out", type=Path, metavar="DIR", help="the folder for the plot (default: results/NAME-fit)")
+
+
+def _fit(options: argparse.Namespace) -> None:
+    from .fit import fit_table
+
+    out = options.out or Path("results") / f"{options.table.stem}-fit"
+    print(
+        fit_table(
+            options.table,
+            options.modes,
+            out,
+            options.solvent_viscosity,
+            options.frequency_unit,
+            options.decimal,
+        )
+    )
