@@ -38,29 +38,21 @@ def estimate(results: Mapping[str, Sequence[float]], size_ratio: float = 1.0) ->
     # The variance of one run goes as 1 / size, so all groups help to measure it.
     freedom = sum(len(values) - 1 for values in results.values())
     squares = sum(sizes[group] * len(values) * np.var(values) for group, values in results.items())
-    deviation = math.sqrt(squares / freedom) if freedom else 0.0
-    spread = deviation * float(stats.t.ppf((1 + _CONFIDENCE) / 2, freedom)) if freedom else 0.0
+    quantile = float(stats.t.ppf((1 + _CONFIDENCE) / 2, freedom)) if freedom else 0.0
 
-    def scatter(weights: Mapping[str, float]) -> float:
-        """Of a weighted sum of the groups' means, in units of that of one run."""
-        return math.sqrt(sum(w**2 / (sizes[group] * len(results[group])) for group, w in weights.items()))
-
+    # Each correction is a multiple of the change between two groups. The bias of an ensemble is in 1 / size.
     weights = dict.fromkeys(results, 0.0) | {"seed": 1.0}
-
-    def correct(finer: str, coarser: str, factor: float) -> float:
-        """Add `factor` times the change between two groups, as far as it stands out of their noise."""
-        if finer not in results or not (change := means[finer] - means[coarser]):
-            return 0.0
-        blur = deviation * scatter({finer: 1, coarser: 1})
-        trust = max(0.0, 1 - (blur / change) ** 2)
-        weights[finer] += trust * factor
-        weights[coarser] -= trust * factor
-        return abs(change) * (trust * _DOUBT + (1 - trust))
-
-    # The bias of an ensemble goes as 1 / size, so two sizes give the limit.
+    corrections = [("step", "seed", 1 + _REST), ("mesh", "step", 1 + _REST)]
     if "size" in results:
-        share = size_ratio / (size_ratio - 1)
-        weights |= {"seed": 1 - share, "size": share}
-    step, mesh = correct("step", "seed", 1 + _REST), correct("mesh", "step", 1 + _REST)
-    value, noise = sum(weights[group] * means[group] for group in results), spread * scatter(weights)
+        corrections.append(("size", "seed", size_ratio / (size_ratio - 1)))
+    changes = {"mesh": 0.0}
+    for group, base, factor in corrections:
+        if group in results:
+            changes[group] = abs(means[group] - means[base])
+            weights[group] += factor
+            weights[base] -= factor
+    value = sum(weight * means[group] for group, weight in weights.items())
+    share = sum(weight**2 / (sizes[group] * len(results[group])) for group, weight in weights.items())
+    noise = quantile * math.sqrt(share * squares / max(freedom, 1))
+    step, mesh = _DOUBT * changes["step"], _DOUBT * changes["mesh"]
     return Estimate(value, noise, step, mesh, math.hypot(noise, step + mesh))

@@ -37,10 +37,7 @@ def refine(data: MeshData, times: int = 1) -> MeshData:
 
 def _halve(data: MeshData) -> MeshData:
     cell, count = basix.CellType[data.shape], CORNERS[data.shape]
-    linear, own = (
-        basix.create_element(basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.equispaced)
-        for degree in (1, data.degree)
-    )
+    linear, own = basix.create_element(basix.ElementFamily.P, cell, 1), data.element
     reference = linear.tabulate(0, own.points)[0, :, :, 0] @ _children(cell)
     shape = reference.shape[:2]
     reference, place = np.unique(

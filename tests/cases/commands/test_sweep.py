@@ -81,6 +81,17 @@ def test_refuse_then_resume_with_more_values_and_chain():
     assert float(second["viscosity"]) > 1.4 * float(first["viscosity"])
 
 
+def test_failed_and_unresolved_points_are_recorded_and_passed(capsys):
+    bare = ["polymer.spring=hookean", "acceleration.method=none", "ensemble.variance_reduction=false"]
+    bare += ["time.end=10", "time.step=0.002", "time.scheme=euler-maruyama", "ensemble.replicas=1"]
+    command = ["sweep", "planar-extension", "rate", "200", "0.001", "0.3", "--chain", *QUICK[:2]]
+    assert main([*command, *(f"--set={each}" for each in bare), "--set=ensemble.size=4000"]) == 1
+    failed, noisy, good = table("planar-extension")
+    assert [row["status"] for row in (failed, noisy, good)] == ["failed", "unresolved", "completed"]
+    assert failed["tau_xx"] == "" and float(good["tau_xx"]) == pytest.approx(1.5, rel=0.2)
+    assert "1 of 3 runs failed: rate = 200" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize("arguments", [["polymer.viscosity", "1", "-1"], ["rat", "1"], ["rate", "1", "1"]])
 def test_any_bad_value_is_refused_before_the_first_run(arguments):
     assert main(["sweep", "shear", *arguments]) == 2

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from micromacro.cases.output.averages import average_history, time_average
+from micromacro.cases.output.averages import average_history, few_samples_note, time_average
 
 
 @pytest.mark.parametrize(("correlation", "rows"), [(0.0, 400), (0.8, 400), (0.95, 2000)])
@@ -34,3 +34,11 @@ def test_only_quantities_in_the_window_are_averaged():
     history = {"t": np.arange(4.0), "a": np.array([9, 1, 2, 3.0]), "a_error": np.ones(4)}
     assert {name: a["mean"] for name, a in average_history(history, 1).items()} == {"a": 2}
     assert average_history(history, 5) == {}
+
+
+def test_few_samples_get_one_line_and_only_where_the_error_matters():
+    t = np.arange(20.0)
+    settled = {"t": t, "a.u_x": 1 + 1e-6 * t, "a.u_y": 1e-9 * t}
+    assert few_samples_note(average_history(settled, 0)) is None
+    note = few_samples_note(average_history(settled | {f"probe{i}.p": 100 + i * t for i in range(1, 30)}, 0))
+    assert "probe29.p and 28 more" in note and len(note) < 100
