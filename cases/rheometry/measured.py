@@ -88,7 +88,7 @@ def _read(sheet: Sheet, frequency_unit: str | None, decimal: str | None) -> tupl
         raise InputError(f"the column {empty!r} has no positive value at a positive frequency.")
     rows, loss = np.nonzero(used)
     read = [
-        f"{shown(name)} in {_unit(unit) or 'Pa, for want of a unit'}"
+        f"{shown(name)} in {_unit(unit) or 'Pa (assumed)'}"
         for name, unit in zip(names[1:], units[1:], strict=True)
     ]
     notes = [

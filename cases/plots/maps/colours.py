@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ....common.state import Array
@@ -16,6 +16,8 @@ _COMPRESSED_FROM = 5  # the ratio of the largest size to the typical one, above 
 _DEEPEST = 1000  # and the most that it magnifies small values, beyond which it would show only noise
 _UNIFORM = 1e-9  # a field that varies less than this, relatively, is drawn in one colour
 _SAMPLES = 20_000  # enough for a quantile
+_BAR_WIDTH, _TICK_LENGTH, _TICK_SPACING = 15, 4, 27  # pixels
+_MOST_TICKS = 7
 _SOLID = (204, 204, 204, 255)
 
 
@@ -60,15 +62,20 @@ class Scale:
         index = np.nan_to_num((self.share(values) * 255).clip(0, 254), nan=255).astype(np.uint8)
         return table.astype(np.uint8).view(np.uint32)[index].view(np.uint8)
 
-    def draw_bar(self, axes: Axes, most_ticks: int) -> None:
-        axes.imshow(
-            colormaps[self.colours](np.linspace(0, 1, 128))[::-1, None], extent=(0, 1, 0, 1), aspect="auto"
-        )
-        ticks = self.ticks(most_ticks)
-        axes.set_xticks([])
-        axes.yaxis.tick_right()
-        axes.set_yticks(self.share(ticks), [number(tick) for tick in ticks])
-        axes.set_title("", y=1)
+    def draw_bar(self, figure: Figure, left: float, bottom: float, length: float) -> None:
+        """A colour bar at that corner, in pixels. An image with labels costs far less than axes do."""
+        rows, ticks = round(length), self.ticks(min(round(length / _TICK_SPACING), _MOST_TICKS))
+        bar = np.full((rows, _BAR_WIDTH + _TICK_LENGTH, 3), 255, np.uint8)
+        bar[:, :_BAR_WIDTH] = 0
+        bar[1:-1, 1 : _BAR_WIDTH - 1] = colormaps[self.colours](np.linspace(0, 1, rows), bytes=True)[
+            1:-1, None, :3
+        ]
+        places = np.rint(self.share(ticks) * (rows - 1)).astype(int)
+        bar[places, _BAR_WIDTH:] = 0
+        figure.figimage(bar, round(left), round(bottom), origin="lower")
+        for tick, row in zip(ticks, places, strict=True):
+            x, y = (left + _BAR_WIDTH + 2 * _TICK_LENGTH, bottom + row) / figure.bbox.size
+            figure.text(x, y, number(tick), fontsize="small", va="center_baseline")
 
     def ticks(self, most: int) -> Array:
         """Round values that lie well apart on the scale."""

@@ -21,8 +21,9 @@ from .streamlines import streamlines
 BAR = 1.0
 """Inches to the right of a map, for its colour bar."""
 _TRUE_SHAPE = 25  # a domain more slender than this is drawn stretched
-_BAR_WIDTH, _BAR_GAP, _SHORTEST_BAR, _BAR_TICK_SPACING = 0.13, 0.12, 0.7, 0.25  # inches
+_BAR_GAP, _SHORTEST_BAR = 0.12, 0.7  # inches
 _ROUND_OFF = 1e-9  # a component this much smaller than the whole tensor is zero
+_SECONDARY = 0.2  # of the speed
 _ARROW = 6  # pixels
 
 
@@ -54,8 +55,8 @@ class Frame:
         left += LEFT + (self.outer[0] - LEFT - self.width - BAR) / 2
         length = max(self.height, _SHORTEST_BAR)
         axes = place(figure, left, top + ABOVE + (length - self.height) / 2, self.width, self.height)
-        bar = place(figure, left + self.width + _BAR_GAP, top + ABOVE, _BAR_WIDTH, length)
-        scale.draw_bar(bar, min(round(length / _BAR_TICK_SPACING), 7))
+        middle = (axes.bbox.y0 + axes.bbox.y1) / 2
+        scale.draw_bar(figure, axes.bbox.x1 + _BAR_GAP * DPI, middle - length / 2 * DPI, length * DPI)
         return axes
 
 
@@ -104,7 +105,7 @@ class Maps:
             whole = frame.place(figure, (width - frame.outer[0]) / 2, 0, scale)
             show(whole, section, section.box, "speed, whole domain", scale.paint(speed))
             whole.plot(view[[0, 1, 1, 0, 0], 0], view[[0, 0, 1, 1, 0], 1], "r")
-        self._streamlines(self._map(figure, 0, top, "speed", "speed and streamlines"))
+        self._streamlines(self._map(figure, 0, top, "speed", self._speed_title()))
         self._map(figure, 1, top, "pressure", "pressure")
         return figure
 
@@ -116,6 +117,15 @@ class Maps:
         for index, name in enumerate(names):
             self._map(figure, index, 0, name, None, least)
         return figure
+
+    def _speed_title(self) -> str:
+        """Across the main flow, streamlines show a weak secondary one, or only noise: say how weak."""
+        names = (*self._section.velocities, "speed")
+        u, v, speed = (self._section.sample(self._scalars[name]) for name in names)
+        across = np.hypot(u, v).max()
+        if across >= _SECONDARY * speed.max():
+            return "speed and streamlines"
+        return f"speed, and streamlines of speeds up to {number(across, 2)}"
 
     def _size(self, count: int) -> tuple[float, float]:
         width, height = self._frame.outer

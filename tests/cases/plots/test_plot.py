@@ -132,7 +132,7 @@ def test_long_domain_gets_a_close_up_of_where_the_flow_changes():
     (left, bottom), (right, top) = section.view
     assert left < 70 < right < left + 8 and (bottom, top) == (0, 1)
     figure = Maps(fields, section).flow_figure()
-    assert [axes.get_xlim() for axes in figure.axes[:4:2]] == [(0, 100), (left, right)]
+    assert [axes.get_xlim() for axes in figure.axes[:2]] == [(0, 100), (left, right)]
     assert_legible(figure)
     assert Section(fields, region={"x": (-5, 9)}).view.tolist() == [[0, 0], [9, 1]]
 
@@ -284,7 +284,7 @@ def test_command_takes_a_time_and_a_region(drawn):
     assert main(["plot", "sweep/Wi=2", "--time", "0.9", "--region", "x=-1e0:,y=:0.5", "--out", "then"]) == 0
     flow, lines = drawn["then/flow.png"], drawn["then/lines.png"]
     assert flow.get_suptitle() == lines.get_suptitle() == "t = 1"
-    assert (flow.axes[2].get_xlim(), flow.axes[2].get_ylim()) == ((-1, 2), (0, 0.5))
+    assert (flow.axes[1].get_xlim(), flow.axes[1].get_ylim()) == ((-1, 2), (0, 0.5))
     assert lines.axes[0].lines[0].get_ydata().tolist() == [0, 1, 2]
 
 
