@@ -74,7 +74,7 @@ class Scale:
         bar[places, _BAR_WIDTH:] = 0
         figure.figimage(bar, round(left), round(bottom), origin="lower")
         for tick, row in zip(ticks, places, strict=True):
-            x, y = (left + _BAR_WIDTH + 2 * _TICK_LENGTH, bottom + row) / figure.bbox.size
+            x, y = np.divide((left + _BAR_WIDTH + 2 * _TICK_LENGTH, bottom + row), figure.bbox.size)
             figure.text(x, y, number(tick), fontsize="small", va="center_baseline")
 
     def ticks(self, most: int) -> Array:
