@@ -82,6 +82,8 @@ def combine(case: Case, results: Sequence[tuple[str, dict[str, float]]]) -> dict
     """An estimate of each quantity, from the group and the values of each run."""
     estimates = {}
     for name in quantities(results[0][1]):
+        if not all(name in values for _, values in results):
+            continue
         groups: dict[str, list[float]] = {}
         for group, values in results:
             groups.setdefault(group, []).append(values[name])

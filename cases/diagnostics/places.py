@@ -16,7 +16,7 @@ class Places:
     def __init__(self, spaces: Any) -> None:
         domain, x = spaces.domain, spaces.vector.tabulate_dof_coordinates()[:, : spaces.dim]
         table = np.column_stack([x, spaces.spacing()])
-        self._round_off = 1e-9 * domain.diameter
+        self._dimension, self._round_off = spaces.dim, 1e-9 * domain.diameter
         self._boundaries: dict[str, Array] = {
             name: np.concatenate(
                 spaces.comm.allgather(table[spaces.facet_nodes(spaces.vector, domain.facets(name))])
@@ -25,8 +25,13 @@ class Places:
         }
 
     def boundaries_at(self, point: Sequence[float]) -> list[str]:
-        """The boundaries within a cell of `point`."""
-        return [name for name, (distance, spacing) in self._gaps(point).items() if distance < _NEAR * spacing]
+        """The boundaries within a cell of `point`: the nearest, as many as can meet in a corner."""
+        near = {
+            name: float(f"{distance:.3g}")
+            for name, (distance, spacing) in self._gaps(point).items()
+            if distance < _NEAR * spacing
+        }
+        return sorted(near, key=near.__getitem__)[: self._dimension]
 
     def describe(self, point: Sequence[float]) -> str:
         """Such as "(0, 1), at the boundary 'wall'"."""
@@ -49,7 +54,7 @@ class Places:
         """The distance to each boundary's nearest node, and the spacing of the nodes there."""
         gaps = {}
         for name, table in self._boundaries.items():
-            distances = np.linalg.norm(table[:, :-1] - point[: table.shape[1] - 1], axis=1)
+            distances = np.linalg.norm(table[:, :-1] - point[: self._dimension], axis=1)
             least = distances.min()
             gaps[name] = float(least), table[distances <= least + self._round_off, -1].max()
         return gaps

@@ -36,13 +36,17 @@ def changed_settings(case: Case, stored: dict[str, Any], whole_model: bool) -> l
     """The differences in the whole model, or else only in what gives a state its shape and meaning."""
     changes = []
     for key, value in _settings(case, ""):
-        # A key that the checkpoint lacks was added to the format since, or its table is reported.
-        if key in stored["settings"] and (whole_model or key in _SHAPE_OF_STATE):
+        if not (whole_model or key in _SHAPE_OF_STATE):
+            continue
+        if key in stored["settings"]:
             before = stored["settings"][key]
             if not _same(value, before, stored["parameters"]):
                 same_text = before == _stored(value)
                 now = "has other parameters" if same_text else f"is {_shown(_stored(value))}"
                 changes.append(f"{key} was {_shown(before)} and now {now}")
+        # The format has gained this key since the checkpoint, whose run therefore had its default.
+        elif stored["settings"].get(key.rpartition(".")[0]) == "given" and not _has_default(case, key):
+            changes.append(f"{key} was absent and now is {_shown(_stored(value))}")
     if whole_model and stored["table"] != _table(case):
         changes.append("the numbers in flow.table differ")
     return changes
@@ -67,6 +71,15 @@ def _settings(value: Any, key: str) -> Iterator[tuple[str, Any]]:
             yield from _settings(item, f"{key}.{name}" if key else name)
     else:
         yield key, value
+
+
+def _has_default(case: Case, key: str) -> bool:
+    *path, name = key.split(".")
+    section: Any = case
+    for part in path:
+        section = dict(section).get(part, {})
+    field = type(section).model_fields.get(name) if isinstance(section, BaseModel) else None
+    return field is None or getattr(section, name) == field.get_default(call_default_factory=True)
 
 
 def _stored(value: Any) -> Any:

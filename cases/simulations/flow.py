@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 
 from ... import macro
 from ...common.errors import InputError
@@ -54,6 +55,8 @@ class Flow:
         self._lines = {name: _line(mesh, name, line) for name, line in output.lines.items()}
 
         survey = survey_flow(case, domain)
+        # On several ranks PETSc would keep the survey's matrices beside those of the run.
+        PETSc.garbage_cleanup(mesh.comm)
         self.numbers = survey.numbers
         case = case.model_copy(update={"polymer": None}) if trial else case
         self.flow = flow = build_solver(case, domain)

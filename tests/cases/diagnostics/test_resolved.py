@@ -115,6 +115,7 @@ def test_a_wrong_drag_and_a_divergence_get_the_same_words_on_any_ranks(tmp_path)
     source = """
         import json, sys
         from mpi4py import MPI
+        from petsc4py import PETSc  # starting it takes all ranks
         from micromacro.cases import load_case, run_case
 
         coarse, diverging = json.loads(sys.argv[1])
@@ -127,7 +128,7 @@ def test_a_wrong_drag_and_a_divergence_get_the_same_words_on_any_ranks(tmp_path)
         except RuntimeError:
             pass
         """
-    run_script(3, source, tmp_path, json.dumps([COARSE_CYLINDER, DIVERGING]))
+    run_script(3, source, tmp_path, json.dumps([COARSE_CYLINDER, DIVERGING]), timeout=120)
     one, *others = (summary_of(tmp_path / f"coarse-{ranks}") for ranks in (1, 2, 3))
     assert abs(2 * one["final"]["cylinder.force_x"] / DRAG - 1) > 0.05 and one["resolved"] is False
     (note,) = complaints(one)

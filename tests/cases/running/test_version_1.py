@@ -31,3 +31,10 @@ def test_a_stored_flow_continues(tmp_path):
     # Steady Oldroyd-B flow. From rest, the stress would have reached a tenth of this.
     exact = {"inside.u_x": 1.125, "inside.tau_xy": -0.75, "top.force_x": 6}
     assert {name: rows[name][-1] for name in exact} == pytest.approx(exact, rel=0.03)
+
+
+def test_a_key_that_the_stored_run_did_not_know_must_keep_its_default(tmp_path):
+    shutil.copytree(STORED / "flow", tmp_path / "flow")
+    case = load_case(STORED / "flow.toml", ["time.end=3", "output.pressures=['left']"])
+    with pytest.raises(ValueError, match=r"output\.pressures was absent"):
+        run_case(case, tmp_path / "flow", resume=True)
