@@ -2,6 +2,7 @@ import signal
 
 import gmsh
 import pytest
+from meshes import gmsh_save
 
 from micromacro.macro import SetupError, read_mesh
 
@@ -53,15 +54,7 @@ def script(tmp_path):
 def saved(script):
     def save(text):
         path = script(text)
-        gmsh.initialize(readConfigFiles=False, interruptible=False)
-        try:
-            gmsh.option.setNumber("General.Terminal", 0)
-            gmsh.open(str(path))
-            gmsh.model.mesh.generate(gmsh.model.getDimension())
-            gmsh.write(str(path.with_suffix(".msh")))
-        finally:
-            gmsh.finalize()
-        return path.with_suffix(".msh")
+        return gmsh_save(path, path.with_suffix(".msh"))
 
     return save
 
@@ -107,6 +100,14 @@ def test_scripts_with_parameters_from_micrometres_to_kilometres(script, check_bo
     check_box(domain, NAMED, unit=unit * scale)
     assert domain.cells > 80
     assert domain.name(5) == domain.name("5") == "inlet"
+
+
+def test_a_gmsh_that_starts_mpi_does_not_see_the_launcher(script, tmp_path, monkeypatch):
+    (tmp_path / "gmsh.py").write_text("import os\nraise OSError([n for n in os.environ if 'RANK' in n])")
+    for name, value in {"PYTHONPATH": tmp_path, "PMI_RANK": 0, "PMIX_RANK": 0, "OMPI_COMM_WORLD_RANK": 0}.items():
+        monkeypatch.setenv(name, str(value))
+    with pytest.raises(SetupError, match=r"\(\[\]\)"):
+        read_mesh(script(CHANNEL))
 
 
 def test_a_users_session_and_terminal_are_left_alone(script, capfd, check_box):
