@@ -5,15 +5,17 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
+import basix
 import numpy as np
 from dolfinx.io.utils import cell_perm_vtk
 from dolfinx.mesh import CellType
 
 from ....common.errors import SetupError
 from ....common.state import Array
-from ..data import DIMENSION, Block, unsupported
+from ..data import CORNERS, DIMENSION, Block, unsupported
 from .arrays import read_integers, read_points, read_tags
 
+_WEDGE_18 = [0, 1, 2, 3, 4, 5, 6, 8, 12, 7, 13, 14, 9, 11, 10, 15, 17, 16]
 # By XDMF's code: its name, the shape, and the position in the file of each of DOLFINx's nodes.
 TOPOLOGIES = {
     1: ("polyvertex", "point", [0]),
@@ -30,8 +32,8 @@ TOPOLOGIES = {
     37: ("quadrilateral_8", "quadrilateral", [0, 1, 3, 2, 4, 7, 5, 6]),
     38: ("tetrahedron_10", "tetrahedron", [0, 1, 2, 3, 9, 8, 5, 7, 6, 4]),
     39: ("pyramid_13", "pyramid", [0, 1, 3, 2, 4, 5, 8, 9, 6, 10, 7, 12, 11]),
-    40: ("wedge_15", "prism", [0, 1, 2, 3, 4, 5, 6, 8, 12, 7, 13, 14, 9, 11, 10]),
-    41: ("wedge_18", "prism", [0, 1, 2, 3, 4, 5, 6, 8, 12, 7, 13, 14, 9, 11, 10, 15, 17, 16]),
+    40: ("wedge_15", "prism", _WEDGE_18[:15]),
+    41: ("wedge_18", "prism", _WEDGE_18),
     48: ("hexahedron_20", "hexahedron", list(cell_perm_vtk(CellType.hexahedron, 27)[:20])),
     50: ("hexahedron_27", "hexahedron", list(cell_perm_vtk(CellType.hexahedron, 27))),
 }
@@ -71,13 +73,26 @@ def read_grids(path: Path) -> list[Grid]:
         if (item := grid.find("Geometry/DataItem")) is not None:
             points = read_points(item, path)
         if (topology := grid.find("Topology")) is not None:
-            parts = _parts(topology, path)
+            parts = [(s, _mended(s, nodes, points), rows) for s, nodes, rows in _parts(topology, path)]
             grids.append(
                 Grid(points, [Block(shape, nodes) for shape, nodes, _ in parts], _tags(grid, parts, path))
             )
     if not grids:
         raise SetupError(f"{path.name} has no grid with a topology and a geometry.")
     return grids
+
+
+def _mended(shape: str, nodes: Array, points: Array | None) -> Array:
+    """meshio leaves the nodes of complete second-order prisms in Gmsh's order, which is DOLFINx's too."""
+    edges = basix.topology(basix.CellType.prism)[1]
+    if (shape, nodes.shape[1]) != ("prism", 18) or points is None or not nodes.size:
+        return nodes
+
+    def misfit(candidate: Array) -> float:
+        x = points.take(candidate, axis=0, mode="clip")
+        return np.abs(x[:, edges].mean(axis=2) - x[:, CORNERS[shape] :][:, : len(edges)]).sum()
+
+    return min(nodes, nodes[:, np.argsort(_WEDGE_18)], key=misfit)
 
 
 def _tags(grid: Element, parts: list[tuple[str, Array, Array]], path: Path) -> dict[str, list[Block]]:
