@@ -75,6 +75,7 @@ def read_gradient(path: Path, dimension: int, decimal: str | None = None) -> Gra
 class _Row(NamedTuple):
     line: int
     cells: list[str]
+    lines: int
 
 
 def _record(first: str, following: list[str], delimiter: str) -> tuple[list[str], int]:
@@ -132,7 +133,7 @@ def _rows(lines: list[str], start: int, delimiter: str, header: list[str]) -> It
                 f"line {number} has more cells than the header's {width}. With decimal commas, separate "
                 "the cells by semicolons."
             )
-        yield _Row(number, cells + [""] * (width - len(cells)))
+        yield _Row(number, cells + [""] * (width - len(cells)), length)
 
 
 def _holds_units(cells: list[str], columns: Columns) -> bool:
@@ -142,8 +143,8 @@ def _holds_units(cells: list[str], columns: Columns) -> bool:
 
 def _swallowed(rows: list[_Row], delimiter: str) -> list[str]:
     """A warning if two stray quotation marks, such as ditto marks, may have made rows into one cell."""
-    for line, cells in rows:
-        for inner in (part.split(delimiter) for cell in cells for part in cell.split("\n")[1:]):
+    for line, cells, _ in (row for row in rows if row.lines > 1):
+        for inner in (part.split(delimiter) for cell in cells for part in cell.split("\n")):
             if len(inner) == len(cells) and sum(bool(_NUMBER.fullmatch(part.strip())) for part in inner) > 1:
                 return [
                     f"A quoted cell that begins on line {line} of the table holds lines that look like rows, "
@@ -162,7 +163,7 @@ def _numbers(
     """The wanted columns, `(rows, wanted)`."""
     if len(rows) < 2:
         raise InputError("there must be at least two rows of numbers below the header.")
-    cells = [(line, header[i], row[i].replace("−", "-")) for line, row in rows for i in wanted]
+    cells = [(line, header[i], row[i].replace("−", "-")) for line, row, _ in rows for i in wanted]
     mark = {"point": ".", "comma": ","}[decimal] if decimal else _decimal_mark(cells, delimiter)
     other = "," if mark == "." else "."
     values = []

@@ -2,12 +2,14 @@
 
 import contextlib
 import os
+import select
+import stat
 import sys
 import time
 from datetime import timedelta
 from typing import Any, TextIO
 
-from .launcher import launcher_terminal
+from .launcher import launcher_output, launcher_terminal
 
 _LINE_SECONDS = 60  # plain lines come at each tenth of the run, and at least this often
 
@@ -73,6 +75,8 @@ class Progress:
 
     def _print(self, text: str, stream: TextIO) -> None:
         # A closed pipe or a lost terminal is no reason to lose a run.
+        if _launcher_has_no_reader(stream):
+            discard(stream)
         try:
             if self._bar is not None:
                 self._bar.console.print(text, markup=False, highlight=False, emoji=False)
@@ -94,6 +98,18 @@ def discard(stream: TextIO) -> None:
     """Send a broken stream nowhere. Python would fail to flush it at its exit, and change the exit code."""
     with contextlib.suppress(OSError, ValueError), open(os.devnull, "w") as nowhere:
         os.dup2(nowhere.fileno(), stream.fileno())
+
+
+def _launcher_has_no_reader(stream: TextIO) -> bool:
+    """Whether mpirun would pass `stream` on to a closed pipe. It would die of that, and end its ranks."""
+    with contextlib.suppress(OSError, ValueError, AttributeError):
+        link = launcher_output(stream.fileno())
+        if link and link.is_fifo() and stat.S_ISFIFO(os.fstat(stream.fileno()).st_mode):
+            with open(os.open(link, os.O_WRONLY | os.O_NONBLOCK), "wb") as pipe:
+                watch = select.poll()
+                watch.register(pipe, select.POLLERR)
+                return bool(watch.poll(0))
+    return False
 
 
 def _terminal_width() -> int | None:
