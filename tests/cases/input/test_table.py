@@ -96,3 +96,48 @@ def test_damage_gives_a_table_or_a_clear_error(tmp_path_factory, place, lost, no
         assert "table.csv" in str(error)
     else:
         assert np.isfinite(table.values).all() and (np.diff(table.times) > 0).all()
+
+
+@pytest.mark.parametrize(
+    ("names", "dimension", "expected"),
+    [
+        ("shear_rate|Shear Rate (1/s)|gamma_dot|γ̇|shear rate/s^-1", 2, [[0, 2], [0, 0]]),
+        ("extension_rate|Elongation rate|eps_dot|ε̇ [1/s]|Hencky strain rate", 3, np.diag([2, -1, -1])),
+        ("extension_rate|planar_extension_rate", 2, np.diag([2, -2])),
+        ("planar extension rate", 3, np.diag([2, -2, 0])),
+        ("biaxial_extension_rate", 3, np.diag([2, 2, -4])),
+        ("extension_rate", 1, [[2]]),
+    ],
+)
+def test_rates(tmp_path, names, dimension, expected):
+    for name in names.split("|"):
+        table = read(tmp_path, f"t,{name}\n0,0\n1,2\n", dimension)
+        assert np.array_equal(table(1), expected) and name in table.notes[0] and not table.warnings
+
+
+@pytest.mark.parametrize(
+    ("content", "warning"),
+    [
+        ("t,xy,shear_rate\n0,0,9\n1,2,9\n", "not used: 'shear_rate'"),
+        ("Time,IntegrationTime,Gradient:1\n5,0,0\n5,1,2\n", "not used: 'Time'"),
+        ("t/ms,xy [1/s]\n0,0\n1,2\n", "'t/ms' is in ms but 'xy [1/s]' is in 1/s"),
+        ("t,xy\nmin,s⁻¹\n0,0\n1,2\n", "'t' is in min but 'xy' is in s⁻¹"),
+        ("time_ms,xy (Hz)\n0,0\n1,2\n", "disagree"),
+        ("t (µs),xy (1/us)\n0,0\n1,2\n", None),
+        ("IntegrationTime,Gradient:1\n0,0\n1,2\n", None),
+        ('"Time\n(s)","Shear rate\n(1/s)"\n0,0\n1,2\n', None),
+        ('t,,xy\n0,"one, and\n\n# two",0\n1,"3"" wide",2\n', None),
+        ('t,xy,,\n# a 3" pipe\n0,0\n1,2\n# "\n', None),
+        ('t,xy,note\n0,0,"open\n1,2,shut\n', "not used: 'note'"),
+        ('t,xy,note\n0,0,"\n0.5,7,"\n1,2,\n', "look like rows"),
+    ],
+)
+def test_what_gets_a_warning(tmp_path, content, warning):
+    table = read(tmp_path, content)
+    assert table.times.tolist() == [0, 1] and table(1).tolist() == [[0, 2], [0, 0]]
+    assert warning in table.warnings[-1] if warning else not table.warnings
+
+
+def test_lines_are_counted_through_a_cell_that_spans_them(tmp_path):
+    with pytest.raises(InputError, match="line 4 has 'x'"):
+        read(tmp_path, 't,xy,note\n0,0,"a\nb"\n1,x,\n')

@@ -31,12 +31,13 @@ SOURCE = """
 
     results = {}
     for name in sys.argv[1:]:
-        mesh = {"box": [[0, 0, 0], [2, 1, 1]], "cells": [3, 2, 2]} if name == "box" else {"file": f"{name}.geo"}
+        box = {"box": [[0, 0, 0], [2, 1, 1]], "cells": [3, 2, 2]}
+        velocity = ["1 + y^2", "x", "x*y"][: 2 if name == "disk" else 3]
         case = case_from_dict({
-            "mesh": mesh,
+            "mesh": box if name == "box" else {"file": f"{name}.geo"},
             "fluid": {"solvent_viscosity": 1},
             "time": {"end": 1, "step": 1},
-            "boundary": {"all": {"where": 1, "velocity": ["1 + y^2", "x", "x*y"][: 2 if name == "disk" else 3]}},
+            "boundary": {"all": {"where": 1, "velocity": velocity}},
             "output": {"plots": False},
         })
         volume = fem.assemble_scalar(fem.form(1 * ufl.dx(build_domain(case).mesh)))
@@ -82,7 +83,7 @@ def test_vtk_integrates_to_the_solvers_volume_and_kinetic_energy(folder, name):
     nodes = vtk_to_numpy(grid.GetCells().GetConnectivityArray()).reshape(-1, 1, size)
     x, u = vtk_to_numpy(grid.GetPoints().GetData()), vtk_to_numpy(grid.GetPointData().GetArray("velocity"))
     volumes = weights * np.linalg.det(slopes.reshape(-1, dim, size) @ x[nodes, :dim])
-    assert volumes.min() > 0 and volumes.sum() == pytest.approx(volume, rel=1e-10)
+    assert (volumes / weights).min() > 0 and volumes.sum() == pytest.approx(volume, rel=1e-10)
     # The solver's rule has degree 5, which is exact on straight cells only.
     found = (volumes * ((values @ u[nodes[:, 0]]) ** 2).sum(axis=2)).sum() / 2
     assert found == pytest.approx(energy, rel=1e-5 if name in ("curved", "disk") else 1e-10)

@@ -88,7 +88,8 @@ SOURCE = """
             results[name]["checked"] = call("check", case, *changes)["said"]
 
     whole = box_mesh([[0, 0], [2, 1]], [4, 3]).mesh
-    part = dolfinx.mesh.create_submesh(whole, 2, dolfinx.mesh.locate_entities(whole, 2, lambda x: x[0] > 0.4))[0]
+    cells = dolfinx.mesh.locate_entities(whole, 2, lambda x: x[0] > 0.4)
+    part = dolfinx.mesh.create_submesh(whole, 2, cells)[0]
     height = dolfinx.fem.Function(dolfinx.fem.functionspace(part, ("Lagrange", 1)))
     height.interpolate(lambda x: x[1])
     results["submesh"] = [Probes(part, [[1, 0.3]])(height).item(), Domain(part, {}).fingerprint()]

@@ -107,7 +107,11 @@ def test_every_form_gives_the_same_boundaries_volume_and_pressure_drop(tmp_path,
     script, groups, drawn, lengths = slit(seed)
     named, numbered = {tag: [NAMES[tag]] for tag in drawn}, {tag: [str(tag)] for tag in drawn}
     bare = {tag: list(map(str, entities)) for tag, entities in drawn.items()}
-    sources = {"groups": (groups, "utf-8", named), "legacy": (groups, "cp1252", named), "bare": ("", "utf-8", bare)}
+    sources = {
+        "groups": (groups, "utf-8", named),
+        "legacy": (groups, "cp1252", named),
+        "bare": ("", "utf-8", bare),
+    }
     for source, (text, encoding, boundaries) in sources.items():
         geo = tmp_path / f"{source}.geo"
         geo.write_text(script + text, encoding)
@@ -123,7 +127,9 @@ def test_every_form_gives_the_same_boundaries_volume_and_pressure_drop(tmp_path,
 
     jobs = [("groups 2.2", "HDF", True), ("groups 4.1", "XML", False), ("groups 4.1", "Binary", True)]
     jobs += [("bare 2.2", "HDF", False), ("bare 4.1", "HDF", True)]
-    meshio_convert((tmp_path / f"{job[0]}.msh", tmp_path / f"meshio-{k}", *job[1:]) for k, job in enumerate(jobs))
+    meshio_convert(
+        (tmp_path / f"{job[0]}.msh", tmp_path / f"meshio-{k}", *job[1:]) for k, job in enumerate(jobs)
+    )
     for k, job in enumerate(jobs):
         check_slit(tmp_path / f"meshio-{k}.xdmf", bare if "bare" in job[0] else numbered, lengths)
 
@@ -150,7 +156,9 @@ def test_a_script_gives_the_cells_that_the_gmsh_command_saves(tmp_path, options)
         return domain.boundaries, {frozenset(map(tuple, cell)) for cell in x.tolist()}
 
     (tmp_path / "a.geo").write_text(SQUARES + options + "\n")
-    subprocess.run([sys.executable, BIN / "gmsh", "-2", "-bin", "a.geo"], cwd=tmp_path, check=True, timeout=60)
+    subprocess.run(
+        [sys.executable, BIN / "gmsh", "-2", "-bin", "a.geo"], cwd=tmp_path, check=True, timeout=60
+    )
     assert cells(tmp_path / "a.geo") == cells(tmp_path / "a.msh")
 
 

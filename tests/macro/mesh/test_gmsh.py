@@ -104,7 +104,12 @@ def test_scripts_with_parameters_from_micrometres_to_kilometres(script, check_bo
 
 def test_a_gmsh_that_starts_mpi_does_not_see_the_launcher(script, tmp_path, monkeypatch):
     (tmp_path / "gmsh.py").write_text("import os\nraise OSError([n for n in os.environ if 'RANK' in n])")
-    for name, value in {"PYTHONPATH": tmp_path, "PMI_RANK": 0, "PMIX_RANK": 0, "OMPI_COMM_WORLD_RANK": 0}.items():
+    for name, value in {
+        "PYTHONPATH": tmp_path,
+        "PMI_RANK": 0,
+        "PMIX_RANK": 0,
+        "OMPI_COMM_WORLD_RANK": 0,
+    }.items():
         monkeypatch.setenv(name, str(value))
     with pytest.raises(SetupError, match=r"\(\[\]\)"):
         read_mesh(script(CHANNEL))

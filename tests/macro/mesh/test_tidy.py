@@ -15,9 +15,9 @@ from meshes import gmsh_save, meshio_convert, sizes
 from micromacro.macro import SetupError, box_mesh, read_mesh
 from micromacro.macro.mesh.create import _box, _distribute
 from micromacro.macro.mesh.data import Block, Groups, MeshFile
-from micromacro.macro.mesh.domain import facet_vertices
 from micromacro.macro.mesh.sides import Sides
 from micromacro.macro.mesh.tidy import tidy
+from micromacro.macro.spaces import Spaces
 
 # Hexahedra beside prisms, and on top of them tetrahedra, which need pyramids on the quadrilaterals.
 MIXED = """
@@ -38,7 +38,9 @@ def test_hexahedra_prisms_and_pyramids_become_conforming_tetrahedra(tmp_path, ch
     assert types >= {"4", "5", "6", "7"}
     check_box(read_mesh(first), {"all": 10})
     for incomplete in (0, 1):
-        saved = gmsh_save(tmp_path / "a.geo", tmp_path / "2.msh", ElementOrder=2, SecondOrderIncomplete=incomplete)
+        saved = gmsh_save(
+            tmp_path / "a.geo", tmp_path / "2.msh", ElementOrder=2, SecondOrderIncomplete=incomplete
+        )
         domain = read_mesh(saved)
         assert len(domain.mesh.geometry.x) == domain.nodes
         volume, areas = sizes(domain)
@@ -87,8 +89,6 @@ def test_any_plate_gets_two_faces_and_leaves_the_fluid_whole(check_box, data, di
     assert degree == 1 or len(domain.mesh.geometry.x) == domain.nodes
 
     # A node that the faces share must lie on the rim, and not where that meets the boundary.
-    from micromacro.macro.spaces import Spaces
-
     spaces, facets = Spaces(domain), domain.facets("plate")
     closures, x = spaces.facet_closures(spaces.scalar, facets), spaces.scalar.tabulate_dof_coordinates()
     cells = domain.mesh.topology.connectivity(dim - 1, dim)
@@ -99,7 +99,9 @@ def test_any_plate_gets_two_faces_and_leaves_the_fluid_whole(check_box, data, di
 
 def test_which_groups_inside_the_fluid_are_walls():
     def read(test, walls):
-        return _distribute(lambda: tidy(with_group(grid([4, 4], 1, 0), test), 1, None, walls), MPI.COMM_SELF, False, None)
+        return _distribute(
+            lambda: tidy(with_group(grid([4, 4], 1, 0), test), 1, None, walls), MPI.COMM_SELF, False, None
+        )
 
     inner = read(lambda x: x[0] == 1, None)
     assert inner.boundaries == ("untagged",) and "4 facets of 'plate' lie inside" in inner.notes[0]
@@ -154,7 +156,7 @@ def test_what_is_not_used_is_named(tmp_path):
     """)
     notes = " ".join(read_mesh(tmp_path / "a.geo").notes)
     assert "'corner' hold only points" in notes and "'walls' are not sides of the fluid's cells" in notes
-    with pytest.raises(SetupError, match="no region 'water'. Its regions are: 'oil'"):
+    with pytest.raises(SetupError, match=r"no region 'water'\. Its regions are: 'oil'"):
         read_mesh(tmp_path / "a.geo", regions=["water"])
 
 

@@ -10,6 +10,7 @@ import pytest
 from dolfinx.mesh import CellType
 from hypothesis import given
 from hypothesis import strategies as st
+from vtkmodules import vtkCommonDataModel as vtk
 
 from micromacro.macro import SetupError, read_mesh
 
@@ -111,3 +112,46 @@ def test_a_truncated_file_gives_the_mesh_or_an_error(tmp_path_factory, check_box
         assert "Export it again" in str(error)
     else:
         check_box(domain, {"1": 1, "2": 1, "3": 4})
+
+
+def test_sets_of_tags_that_share_numbers_and_regions(tmp_path, check_box):
+    mesh = dolfinx.mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [4, 1]], [4, 2])
+    mesh.topology.create_connectivity(1, 2)
+
+    def tags(name, dim, *tests):
+        found = [dolfinx.mesh.locate_entities(mesh, dim, test) for test in tests]
+        values, found = (
+            np.repeat(np.int32([1, 2][: len(found)]), list(map(len, found))),
+            np.concatenate(found),
+        )
+        marks = dolfinx.mesh.meshtags(mesh, dim, np.sort(found), values[np.argsort(found)])
+        marks.name = name
+        return marks
+
+    with dolfinx.io.XDMFFile(mesh.comm, tmp_path / "mesh.xdmf", "w") as file:
+        file.write_mesh(mesh)
+        file.write_meshtags(tags("cells", 2, lambda x: x[0] < 2.1, lambda x: x[0] > 1.9), mesh.geometry)
+        file.write_meshtags(tags("ends", 1, lambda x: x[0] == 0, lambda x: x[0] == 2), mesh.geometry)
+        file.write_meshtags(tags("walls", 1, lambda x: x[1] == 0, lambda x: x[1] == 1), mesh.geometry)
+    domain = read_mesh(tmp_path / "mesh.xdmf", regions=[1])
+    check_box(domain, {"1": 1, "2": 1, "walls:1": 2, "walls:2": 2})
+    assert not domain.notes and "regions '1', '2'" in read_mesh(tmp_path / "mesh.xdmf").notes[0]
+
+
+@pytest.mark.parametrize(
+    ("kind", "cell", "volume"),
+    [
+        ("Wedge_15", vtk.vtkQuadraticWedge, 1 / 2),
+        ("Wedge_18", vtk.vtkBiQuadraticQuadraticWedge, 1 / 2),
+        ("Hexahedron_20", vtk.vtkQuadraticHexahedron, 1),
+        ("Pyramid_13", vtk.vtkQuadraticPyramid, 1 / 3),
+    ],
+)
+def test_second_order_cells_have_the_node_order_of_vtk(tmp_path, kind, cell, volume):
+    cell = cell()
+    points = np.reshape(cell.GetParametricCoords(), (-1, 3))
+    (tmp_path / "mesh.xdmf").write_text(text(points, kind, [np.arange(len(points))]))
+    mesh = read_mesh(tmp_path / "mesh.xdmf").mesh
+    x = mesh.geometry.x[mesh.geometry.dofmaps[0]]
+    assert x[:, 4:] == pytest.approx(x[:, basix.topology(basix.CellType.tetrahedron)[1]].mean(axis=2))
+    assert np.abs(np.linalg.det(x[:, 1:4] - x[:, :1])).sum() / 6 == pytest.approx(volume)
