@@ -150,6 +150,8 @@ def test_sets_of_tags_that_share_numbers_and_regions(tmp_path, check_box):
 def test_second_order_cells_have_the_node_order_of_vtk(tmp_path, kind, cell, volume):
     cell = cell()
     points = np.reshape(cell.GetParametricCoords(), (-1, 3))
+    if "Pyramid" in kind:  # whose parameters fill a cube
+        points[:, :2] *= 1 - points[:, 2:]
     (tmp_path / "mesh.xdmf").write_text(text(points, kind, [np.arange(len(points))]))
     mesh = read_mesh(tmp_path / "mesh.xdmf").mesh
     x = mesh.geometry.x[mesh.geometry.dofmaps[0]]
