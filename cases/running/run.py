@@ -144,7 +144,7 @@ def _open_initial(run: Run, folder: Path) -> Archive:
     if archive is None or not archive.metadata["started"]:
         raise InputError(f"initial.state: {folder} has no checkpoint. Give the folder of a finished run.")
     reached = archive.metadata["summary"]
-    if reached["time"] < reached["end"]:
+    if reached["time"] < reached["end"] and reached.get("steady_from") is None:
         run.progress.warn(f"the state in {folder} is that at t = {reached['time']:g} of {reached['end']:g}.")
     return archive
 
