@@ -131,31 +131,3 @@ class Equations:
         stretch = np.zeros((local(spaces.vector), spaces.dim))
         stretch[:, 0] = spaces.vector.tabulate_dof_coordinates()[:, 0] - spaces.domain.bounds[:, 0].mean()
         return -self.divergence @ stretch.ravel()
-
-
-class PressureOperators:
-    """The matrices that approximate the Schur complement (Cahouet and Chabard, 1988)."""
-
-    def __init__(self, spaces: Spaces, open_facets: Array) -> None:
-        space = self._space = spaces.pressure
-        p, q = ufl.TrialFunction(space), ufl.TestFunction(space)
-        self._factor = fem.Function(fem.functionspace(spaces.mesh, ("DG", 0)))
-        stiffness = spaces.constant(1)
-        inside = self._factor * p * q + stiffness * dot(grad(p), grad(q))
-        self._form = fem.form(inside * spaces.weight * spaces.dx)
-        # A little mass makes the Laplacian regular in a closed domain. A penalty fixes p where it is open.
-        self._factor.x.array[:] = 0.01 / spaces.domain.diameter**2
-        laplacian = partial_matrix(self._form, space, space)
-        penalty = np.zeros(local(space))
-        penalty[spaces.facet_nodes(space, open_facets)] = 100
-        self.laplacian = laplacian + sparse.diags_array(penalty * laplacian.diagonal())
-        stiffness.value = 0
-        self._dim = spaces.dim
-
-    def mass(self, viscosity: float, diffusion: Array | None) -> sparse.csr_array:
-        """The mass matrix over the mean viscosity of each cell."""
-        self._factor.x.array[:] = 1 / viscosity
-        if diffusion is not None:
-            cells = self._factor.function_space.dofmap.list[: len(diffusion), 0]
-            self._factor.x.array[cells] = 1 / (viscosity + diffusion[:, : -1 : self._dim + 1].mean(axis=1))
-        return partial_matrix(self._form, self._space, self._space)

@@ -26,8 +26,9 @@ class FlowState:
     """Local arrays, which nobody changes, so that keeping the object is enough to go back to it.
 
     `reaction` is the residual of the momentum equation on the boundary. `alphas` are the leading
-    coefficients that have been factorised with `lagged`, latest first. `waited` counts the steps for which
-    the stabilisation has been too strong. `impulsive` says that the velocity is about to jump.
+    coefficients that have been factorised with `lagged`, latest first, and then that of the iterative
+    solver's preconditioner. `waited` counts the steps for which the stabilisation has been too strong.
+    `impulsive` says that the velocity is about to jump.
     """
 
     history: History

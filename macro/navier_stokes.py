@@ -15,7 +15,7 @@ from ..common.state import Array, Read, State
 from .boundaries.conditions import Condition, Value, by_name, checked_values
 from .boundaries.forcing import Forcing, NodalValues
 from .flow_state import FlowState, Lagged
-from .linalg.linear import choose_solver
+from .linalg.linear import TOLERANCE, choose_solver
 from .mesh.domain import Domain
 from .spaces import Spaces, owned
 from .stabilisation import Stabilisation
@@ -28,6 +28,7 @@ class NavierStokes:
     `conditions` maps boundary names or tags to conditions. A density of 0 gives creeping flow, and
     `convection=False` drops u·∇u alone. In a closed domain the pressure has zero mean. `velocity` and
     `pressure` are updated in place, ghosts included, and are only to be read. All methods are collective.
+    `tolerance` is the relative error that the iterative solver may leave in a step.
     """
 
     def __init__(
@@ -41,14 +42,17 @@ class NavierStokes:
         convection: bool = True,
         solver: str = "auto",
         petsc_options: Mapping[str, Any] | None = None,
+        tolerance: float = TOLERANCE,
     ) -> None:
+        if not 0 < tolerance < 1:
+            raise SetupError(f"The tolerance must lie between 0 and 1, got {tolerance}.")
         if not 0 < solvent_viscosity < math.inf:
             raise SetupError(f"The solvent viscosity must be positive and finite, got {solvent_viscosity}.")
         if not 0 <= density < math.inf:
             raise SetupError(f"The density must be zero or positive, and finite, got {density}.")
         self.domain, self.solvent_viscosity, self.density = domain, solvent_viscosity, density
         self.conditions = MappingProxyType(by_name(domain, conditions))
-        self.solver = choose_solver(solver, domain.nodes, domain.mesh.geometry.dim)
+        self.solver = choose_solver(solver, domain.nodes, domain.mesh.geometry.dim, petsc_options or ())
         self.spaces = spaces = Spaces(domain)
         self.forcing = Forcing(spaces, self.conditions, self._vector(body_force, "The body force"))
         if not density and not self.forcing.anchored:
@@ -57,8 +61,16 @@ class NavierStokes:
                 "Make one boundary a wall, or give its velocity."
             )
         options = {name.lstrip("-"): value for name, value in (petsc_options or {}).items()}
+        convection = convection and density > 0
         self._stepper = Stepper(
-            spaces, self.forcing, density, solvent_viscosity, convection and density > 0, self.solver, options
+            spaces,
+            self.forcing,
+            density,
+            solvent_viscosity,
+            convection,
+            self.solver,
+            options,
+            tolerance,
         )
         self.velocity = fem.Function(spaces.vector, name="velocity")
         self.pressure = fem.Function(spaces.pressure, name="pressure")

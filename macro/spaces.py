@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx.fem.petsc import assemble_matrix
+from dolfinx.fem.petsc import assemble_matrix, create_matrix
+from petsc4py import PETSc
 from scipy import sparse
 
 from ..common.state import Array
@@ -33,16 +34,30 @@ def local(space: Any) -> int:
 def partial_matrix(form: Any, test: Any, trial: Any) -> sparse.csr_array:
     """Assemble a compiled bilinear form over this rank's cells."""
     shape = tuple(local(space) * space.dofmap.index_map_bs for space in (test, trial))
+    if test.dofmap.index_map_bs == trial.dofmap.index_map_bs:
+        # DOLFINx's own matrices are filled twice as fast, but have square blocks. Their last columns are
+        # for entries that other ranks would send.
+        matrix = sparse.csr_array(fem.assemble_matrix(form).to_scipy(ghosted=True), copy=True)
+    else:
+        matrix = _unassembled(form, test, trial)
+    matrix.eliminate_zeros()
+    return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=shape)
+
+
+def _unassembled(form: Any, test: Any, trial: Any) -> sparse.csr_array:
     # PETSc's matrices of type IS keep each rank's part unassembled.
-    whole = assemble_matrix(form, kind="is")
-    whole.assemble()
+    whole = create_matrix(form, kind="is")
     part = whole.getISLocalMat()
-    starts, columns, values = part.getValuesCSR()
+    # They come without room for their entries, and would gather them ten times more slowly in a hash table.
+    pattern = fem.create_sparsity_pattern(form)
+    pattern.finalize()
+    lengths = np.diff(pattern.graph[1]).clip(max=local(trial)) * trial.dofmap.index_map_bs
+    part.setPreallocationNNZ(np.repeat(lengths, test.dofmap.index_map_bs).astype(PETSc.IntType))
+    assemble_matrix(whole, form).assemble()
+    matrix = sparse.csr_array(part.getValuesCSR()[::-1], shape=part.size)
     # Not restoreISLocalMat, which drops the handle without releasing the matrix.
     part.destroy()
     whole.destroy()
-    matrix = sparse.csr_array((values, columns, starts), shape=shape)
-    matrix.eliminate_zeros()
     return matrix
 
 

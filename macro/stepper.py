@@ -43,11 +43,12 @@ class Stepper:
         convection: bool,
         solver: str,
         options: Mapping[str, Any],
+        tolerance: float,
     ) -> None:
         self._spaces, self._forcing = spaces, forcing
         self._density, self._viscosity, self._convection = density, viscosity, convection
         self.equations = Equations(spaces, forcing.facets(Open), convection)
-        self._saddle = SaddlePoint(spaces, self.equations, forcing, solver, options)
+        self._saddle = SaddlePoint(spaces, self.equations, forcing, solver, options, tolerance)
         self._stresses: list[tuple[Any, Any]] = []
         self._penalties: list[Any] = []
         self._bulk_viscosity = 0.0
@@ -105,17 +106,22 @@ class Stepper:
     def _solve(self, state: FlowState, time: float, dt: float, guess: Array) -> FlowState:
         with self._timed("flow_assembly"):
             state = self._follow_wind(state, dt, guess) if self._convection else state
-            alpha = state.history.coefficient(dt, state.alphas) if self._density else 0.0
-            alphas = (alpha, *(other for other in state.alphas if other != alpha))[: self._kept]
+            recent = state.alphas[: self._kept]
+            alpha = state.history.coefficient(dt, recent) if self._density else 0.0
+            alphas = built = (alpha, *(other for other in recent if other != alpha))[: self._kept]
+            if self._saddle.blocked:
+                # One preconditioner serves a range of α. The state remembers its α as the last.
+                built = state.alphas[-1:] if self._saddle.serves(state.alphas[-1:], alpha) else (alpha,)
+                alphas += built
             boundary, load = self._load(state, time, dt, alpha, guess)
         with self._timed("flow_factorisation"):
-            system, boundary_rows, diffusion = self._factorisation(state.lagged, alphas)
+            system, boundary_rows, diffusion = self._factorisation(state.lagged, built)
         with self._timed("flow_solve"):
             if diffusion is not None:
                 load += diffusion @ state.velocity
             try:
-                velocity, pressure = system.solve(
-                    load, self._forcing.projector @ guess + boundary, state.pressure
+                velocity, pressure, load = system.solve(
+                    load, self._forcing.projector @ guess + boundary, state.pressure, self._density * alpha
                 )
             except SolverError as error:
                 raise SolverError(f"The flow cannot be computed at t = {time:g}: {error}") from None
@@ -179,9 +185,7 @@ class Stepper:
             rate, diffusion = self._density * alphas[0], lagged.diffusion
             momentum = sum(self._penalties, self.equations.momentum(rate, self._viscosity, wind, diffusion))
             self._cache[key] = (
-                Factorisation(
-                    self._saddle, momentum, rate, self._viscosity + self._bulk_viscosity, diffusion
-                ),
+                Factorisation(self._saddle, momentum, rate, self._viscosity, self._bulk_viscosity, lagged),
                 momentum[self._boundary],
                 None if diffusion is None else self.equations.momentum(diffusion=diffusion),
             )

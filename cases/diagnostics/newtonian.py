@@ -18,6 +18,7 @@ from .cells import Cells
 from .forcing import formulas_in_time
 from .numbers import Numbers, memory_time, viscosities, without_traces
 
+_TOLERANCE = 1e-3  # of an iterative solver: the numbers are given to two digits
 _STEPS = 12.618  # in the run: not a whole number, so that they miss the zeros of a periodic forcing
 _GRAZING = 0.1  # the sine of the angle up to which a given velocity is that of a moving wall
 _SINGULAR = 0.01  # the share left out of a largest rate, since at sharp corners that grows with the mesh
@@ -38,7 +39,7 @@ def survey_flow(case: Case, domain: macro.Domain) -> Survey:
     if not (case.polymer or fluid.density):
         return Survey(Numbers(None, None, 0.0, fraction))
     linear = fluid.model_copy(update={"solvent_viscosity": viscosity, "convection": False})
-    flow = build_solver(case.model_copy(update={"fluid": linear, "polymer": None}), domain)
+    flow = build_solver(case.model_copy(update={"fluid": linear, "polymer": None}), domain, _TOLERANCE)
     cells, dt = Cells(flow.spaces), case.time.end / _STEPS
     solid, gaps = _facets(flow, macro.Wall, macro.Velocity), _gaps(flow)
     try:

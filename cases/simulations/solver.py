@@ -7,12 +7,13 @@ import numpy as np
 from ... import coupling, macro
 from ..input.schema.boundary import Boundary
 from ..input.schema.case import Case
+from .accuracy import solver_tolerance
 from .standalone import dumbbell_settings
 
 _BOUNDARY_CHECKS = 51  # times at which the boundary data are tried before the run
 
 
-def build_solver(case: Case, domain: macro.Domain) -> macro.NavierStokes:
+def build_solver(case: Case, domain: macro.Domain, tolerance: float | None = None) -> macro.NavierStokes:
     """The flow solver, with its boundary data tried over the whole run. Collective."""
     assert case.fluid
     solver = macro.NavierStokes(
@@ -24,6 +25,7 @@ def build_solver(case: Case, domain: macro.Domain) -> macro.NavierStokes:
         convection=case.fluid.convection,
         solver=case.solver.type,
         petsc_options=case.solver.petsc_options,
+        tolerance=tolerance or solver_tolerance(case),
     )
     solver.check_boundary_data(np.linspace(0, case.time.end, _BOUNDARY_CHECKS))
     return solver

@@ -12,9 +12,9 @@ from ...common.ranks import together
 from ...common.state import Array
 from .linear import LinearSolver
 
-# Up to either of these, one rank factorises. That repeats bit for bit, whereas MUMPS on several ranks adds
-# in the order in which messages arrive.
-GATHERED_RANKS, GATHERED_UNKNOWNS = 4, 100_000
+# By dimension, the size up to which one rank factorises, while the wait is short. That repeats bit for bit,
+# whereas MUMPS on several ranks adds in the order in which messages arrive.
+LARGEST_GATHERED = {2: 100_000, 3: 20_000}
 # By dimension, the size up to which PETSc's own LU is tried first. It factorises more slowly than MUMPS,
 # but solves several times faster. It does not pivot, so it is kept only if it passes a trial.
 LARGEST_UNPIVOTED, TRIAL_RESIDUAL = {2: 30_000, 3: 3_000}, 1e-13
@@ -28,7 +28,7 @@ UNPIVOTED = {
 
 def factorise(comm: Any, matrix: Any, dim: int, chosen: Mapping[str, Any]) -> "LinearSolver | GatheredSolver":
     """A direct solver, which takes over `matrix`. PETSc options that a user has `chosen` see all of it."""
-    if not chosen and (comm.size <= GATHERED_RANKS or matrix.size[0] <= GATHERED_UNKNOWNS):
+    if not chosen and (comm.size == 1 or matrix.size[0] <= LARGEST_GATHERED[dim]):
         return GatheredSolver(comm, matrix, dim)
     solver = LinearSolver(matrix, _pivoting(), chosen)
     solver.prepare()

@@ -1,63 +1,87 @@
-"""The block preconditioner for meshes that are too large to factorise."""
+"""Flexible GMRES for velocity and pressure, with an upper block-triangular preconditioner."""
 
+import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from ...common.state import Array
-from .linear import Layout, LinearSolver
+from .linear import CONVECTIVE_MULTIGRID, TOLERANCE, Layout, LinearSolver, Product
+from .pressure import SchurInverse
+from .velocity import VelocityCycle
 
-MULTIGRID = {
-    "ksp_type": "preonly",
-    "pc_type": "gamg",
-    "pc_gamg_threshold": 0.02,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_pc_type": "sor",
-    "mg_levels_ksp_max_it": 1,
-}
-OPTIONS = {
-    "ksp_type": "fgmres",
-    "ksp_rtol": 1e-9,
-    "ksp_max_it": 1000,
-    "ksp_gmres_restart": 100,
+KRYLOV = {"ksp_type": "fgmres", "ksp_rtol": TOLERANCE, "ksp_max_it": 1000, "ksp_gmres_restart": 100}
+SPLIT = {
+    **KRYLOV,
     "pc_type": "fieldsplit",
     "pc_fieldsplit_type": "schur",
     "pc_fieldsplit_schur_fact_type": "upper",
     "fieldsplit_p_ksp_type": "preonly",
     "fieldsplit_p_pc_type": "python",
-    **{f"fieldsplit_u_{name}": value for name, value in MULTIGRID.items()},
-    # With convection, stationary smoothers can diverge.
-    "fieldsplit_u_mg_levels_ksp_type": "gmres",
-    "fieldsplit_u_mg_levels_ksp_max_it": 2,
+    **{f"fieldsplit_u_{name}": value for name, value in CONVECTIVE_MULTIGRID.items()},
 }
-MASS = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 4, "ksp_norm_type": "none"}
+# A user who sets one of these decides when to stop.
+STOPPING = {"ksp_type", "ksp_rtol", "ksp_atol", "ksp_divtol", "ksp_norm_type", "ksp_convergence_test"}
+# The residual falls by this at least, so that errors stay far below the changes of the flow, however short
+# the steps are, and vanish in a steady state.
+LEAST_REDUCTION = 0.01
 
 
-class SchurInverse:
-    """A PETSc preconditioner: −S⁻¹ ≈ (mass / viscosity)⁻¹ + (laplacian / rate)⁻¹, on the pressure."""
+class Blocks:
+    """The scaled system, as a PETSc matrix and as its preconditioner.
 
-    def __init__(self, mass: Any, laplacian: Any | None) -> None:
-        self._parts = [LinearSolver(mass, MASS)]
-        self._parts += [] if laplacian is None else [LinearSolver(laplacian, MULTIGRID)]
-        for part in self._parts:
-            part.prepare()
+    `inertia` maps a velocity to the forces that the `cycle`'s matrix lacks, if any.
+    """
+
+    def __init__(self, cycle: VelocityCycle, divergence: Product, schur: SchurInverse) -> None:
+        self._cycle, self._divergence, self._schur = cycle, divergence, schur
+        self._size = divergence.matrix.local_size[1]
+        self.inertia: Callable[[Array], Array] | None = None
+
+    def mult(self, _: Any, unknowns: Any, result: Any) -> None:
+        velocity, pressure = unknowns.array_r[: self._size], unknowns.array_r[self._size :]
+        forces = self._cycle.matrix(velocity) + self._divergence.transposed(pressure)
+        result.array[: self._size] = forces if self.inertia is None else forces + self.inertia(velocity)
+        result.array[self._size :] = self._divergence(velocity)
 
     def apply(self, _: Any, residual: Any, result: Any) -> None:
-        result.array[:] = -sum(part.solve(residual.array_r) for part in self._parts)
+        forces, sources = residual.array_r[: self._size], residual.array_r[self._size :]
+        result.array[self._size :] = pressure = self._schur(sources)
+        result.array[: self._size] = self._cycle(forces - self._divergence.transposed(pressure))
 
     def release(self) -> None:
-        for part in self._parts:
-            part.destroy()
+        self._cycle.destroy()
+        self._divergence.destroy()
 
 
-def set_up_blocks(solver: LinearSolver, layout: Layout, scale: Array, schur: SchurInverse) -> None:
-    """Set up a solver for velocity and pressure. `scale` is that of the owned velocities, `(nodes, gdim)`."""
-    ksp, (velocities, pressures), dim = solver.ksp, layout.sizes, scale.shape[1]
-    ksp.setFromOptions()
-    if ksp.pc.getType() != "fieldsplit":
-        ksp.setUp()
-        return
+def block_solver(layout: Layout, blocks: Blocks, chosen: Mapping[str, Any]) -> LinearSolver:
+    matrix = PETSc.Mat().createPython(((layout.size, layout.total),) * 2, blocks, layout.comm)
+    matrix.setUp()
+    solver = LinearSolver(matrix, KRYLOV, chosen)
+    preconditioner = solver.ksp.pc
+    preconditioner.setType("python")
+    preconditioner.setPythonContext(blocks)
+    preconditioner.destroy()
+    return solver.set_up()
+
+
+def split_solver(
+    layout: Layout, partial: Any, scale: Array, schur: SchurInverse, chosen: Mapping[str, Any]
+) -> LinearSolver:
+    """The same from PETSc's own parts, which options can reach. `scale` is `(owned nodes, gdim)`."""
+    solver = LinearSolver(layout.matrix(partial), SPLIT, chosen)
+    with solver.options():
+        solver.ksp.setFromOptions()
+        if solver.ksp.pc.getType() == "fieldsplit":
+            _set_up_splits(solver.ksp, layout, scale, schur)
+        solver.ksp.setUp()
+    return solver
+
+
+def _set_up_splits(ksp: Any, layout: Layout, scale: Array, schur: SchurInverse) -> None:
+    (velocities, pressures), dim = layout.sizes, scale.shape[1]
     u = PETSc.IS().createStride(velocities, layout.start, 1, layout.comm)
     p = PETSc.IS().createStride(pressures, layout.start + velocities, 1, layout.comm)
     u.setBlockSize(dim)
@@ -77,3 +101,31 @@ def set_up_blocks(solver: LinearSolver, layout: Layout, scale: Array, schur: Sch
         inverse.setPythonContext(schur)
     for handle in (u, p, velocity, pressure, block, smooth, inverse, *modes):
         handle.destroy()
+
+
+class Stop:
+    """Ends an iteration once the error is below `tolerance`, or the residual below `floor`.
+
+    The error is estimated as the correction so far times the fall of the residual. `measure` gives the size
+    of a correction, relative to the solution.
+    """
+
+    def __init__(self, tolerance: float, floor: float, measure: Callable[[Array], float]) -> None:
+        self._tolerance, self._floor, self._measure = tolerance, floor, measure
+        self._first, self._reduction = 0.0, LEAST_REDUCTION
+
+    def __call__(self, ksp: Any, iteration: int, residual: float) -> int:
+        reasons = PETSc.KSP.ConvergedReason
+        if not math.isfinite(residual):
+            return reasons.DIVERGED_NANORINF
+        if residual <= self._floor:
+            return reasons.CONVERGED_ATOL
+        if iteration == 0:
+            self._first = residual
+        if residual > self._reduction * self._first:
+            return reasons.ITERATING
+        correction = ksp.buildSolution()
+        size = self._measure(correction.array_r)
+        correction.destroy()
+        self._reduction = self._tolerance / max(size, self._tolerance / LEAST_REDUCTION)
+        return reasons.CONVERGED_RTOL if residual <= self._reduction * self._first else reasons.ITERATING

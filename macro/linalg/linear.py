@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
@@ -14,26 +14,45 @@ from ...common.errors import SetupError, SolverError
 from ...common.state import Array
 from ..spaces import Exchange
 
-# By dimension, the number of unknowns above which a factorisation takes too much time and memory.
-LARGEST_DIRECT = {2: 1_000_000, 3: 120_000}
+# By dimension, the number of unknowns up to which "auto" factorises. In 3-D the two solvers take about as
+# long there, so a finer mesh brings no jump. In 2-D the limit is memory.
+LARGEST_DIRECT = {2: 1_000_000, 3: 12_000}
+# The same for a user whose PETSc options describe a factorisation.
+LARGEST_REQUESTED = {2: 1_000_000, 3: 120_000}
+# The relative error that an iterative solve may leave, unless the caller has larger errors of its own.
+TOLERANCE = 1e-9
 REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if isinstance(code, int)}
+
+MULTIGRID = {
+    "ksp_type": "preonly",
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.02,
+    "pc_gamg_coarse_eq_limit": 200,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_pc_type": "sor",
+    "mg_levels_ksp_max_it": 1,
+}
+# With convection, stationary smoothers can diverge.
+CONVECTIVE_MULTIGRID = MULTIGRID | {"mg_levels_ksp_type": "gmres", "mg_levels_ksp_max_it": 2}
 
 _prefixes = (f"micromacro{number}_" for number in itertools.count())
 
 
-def choose_solver(solver: str, nodes: int, dim: int) -> str:
-    """Resolve "auto" for a mesh with this many P2 nodes."""
+def choose_solver(solver: str, nodes: int, dim: int, options: Iterable[str] = ()) -> str:
+    """Resolve "auto" for a mesh with this many P2 nodes, and a user's PETSc `options`."""
     if solver not in ("auto", "direct", "iterative"):
         raise SetupError(f"The solver must be 'auto', 'direct' or 'iterative', got {solver!r}.")
     if solver != "auto":
         return solver
-    return "direct" if nodes * (dim + 0.5**dim) <= LARGEST_DIRECT[dim] else "iterative"
+    requested = any(name.lstrip("-").startswith(("pc_type", "pc_factor", "mat_")) for name in options)
+    largest = LARGEST_REQUESTED if requested else LARGEST_DIRECT
+    return "direct" if nodes * (dim + 0.5**dim) <= largest[dim] else "iterative"
 
 
-def solver_memory(nodes: int, dim: int, solver: str = "auto") -> int:
+def solver_memory(nodes: int, dim: int, solver: str = "auto", options: Iterable[str] = ()) -> int:
     """A rough estimate of the bytes that the flow solver takes on all ranks together."""
     matrices = nodes * (9_000 if dim == 2 else 32_000)
-    if choose_solver(solver, nodes, dim) == "iterative":
+    if choose_solver(solver, nodes, dim, options) == "iterative":
         return int(matrices * 1.3)
     # The fill of nested dissection.
     return int(matrices + nodes * (250 * np.log2(nodes + 1) if dim == 2 else 1_300 * nodes ** (1 / 3)))
@@ -55,20 +74,66 @@ class Layout:
         ]
         self.numbers = np.concatenate(numbers).astype(PETSc.IntType)
 
-    def matrix(self, partial: Any) -> Any:
-        """The PETSc matrix that is the sum of the ranks' partial ones."""
-        entries, diagonal = sparse.coo_array(partial), self.start + np.arange(self.size)
-        # PETSc's preconditioners want every diagonal entry to be stored, even if it is zero.
-        rows, columns = (
-            np.concatenate([self.numbers[index], diagonal]).astype(PETSc.IntType)
-            for index in (entries.row, entries.col)
-        )
-        matrix = PETSc.Mat().create(self.comm)
-        matrix.setSizes(((self.size, self.total),) * 2)
-        matrix.setType("aij")
-        matrix.setPreallocationCOO(rows, columns)
-        matrix.setValuesCOO(np.concatenate([entries.data, np.zeros(self.size)]))
-        return matrix
+    def matrix(self, partial: Any, columns: "Layout | None" = None) -> Any:
+        """The PETSc matrix that is the sum of the ranks' partial ones, in blocks if they are BSR arrays."""
+        partial = partial if partial.format == "bsr" else sparse.csr_array(partial)
+        width = partial.blocksize[0] if partial.format == "bsr" else 1
+        across = columns or self
+        row_numbers, column_numbers = (each.numbers[::width].astype(int) // width for each in (self, across))
+        count, first, size = across.total // width, self.start // width, self.size // width
+        keys = np.repeat(row_numbers * count, np.diff(partial.indptr)) + column_numbers[partial.indices]
+        parts = self._to_owners(keys, partial.data.reshape(-1, width**2), (first + size) * count)
+        if columns is None:
+            # PETSc's preconditioners want every diagonal entry to be stored, even if it is zero.
+            parts.append(((first + np.arange(size)) * (count + 1), np.zeros((size, width**2))))
+        keys, values = _add_equal(parts)
+        starts = np.searchsorted(keys, (first + np.arange(size + 1)) * count)
+        csr = starts.astype(PETSc.IntType), (keys % count).astype(PETSc.IntType), values.ravel()
+        sizes = (self.size, self.total), (across.size, across.total)
+        if width == 1:
+            return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.comm)
+        return PETSc.Mat().createBAIJ(sizes, width, csr=csr, comm=self.comm)
+
+    def _to_owners(self, keys: Array, values: Array, end: int) -> list[tuple[Array, Array]]:
+        """Each rank's entries with keys in this rank's range, which stops before `end`."""
+        if self.comm.size == 1:
+            return [(keys, values)]
+        owners = np.searchsorted(self.comm.allgather(end), keys, side="right")
+        mine = owners == self.comm.rank
+        kept, keys, values, owners = (keys[mine], values[mine]), keys[~mine], values[~mine], owners[~mine]
+        sent = [(keys[owners == rank], values[owners == rank]) for rank in range(self.comm.size)]
+        return [kept, *self.comm.alltoall(sent)]
+
+
+def _add_equal(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """The sorted keys and the sum of each one's rows. Unlike PETSc's assembly, it adds in a fixed order."""
+    keys, values = (np.concatenate(each) for each in zip(*parts, strict=True))
+    order = np.argsort(keys, kind="stable")
+    starts = np.flatnonzero(np.diff(keys[order], prepend=-1, append=-2))
+    sums = sparse.csr_array((np.ones(len(keys)), order, starts), shape=(len(starts) - 1, len(keys)))
+    return keys[order[starts[:-1]]], sums @ values
+
+
+class Product:
+    """A PETSc matrix, which it takes over, as a map between arrays of owned unknowns."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = matrix
+        self._narrow, self._wide = matrix.createVecs()
+
+    def __call__(self, values: Array) -> Array:
+        self._narrow.array[:] = values
+        self.matrix.mult(self._narrow, self._wide)
+        return self._wide.array_r.copy()
+
+    def transposed(self, values: Array) -> Array:
+        self._wide.array[:] = values
+        self.matrix.multTranspose(self._wide, self._narrow)
+        return self._narrow.array_r.copy()
+
+    def destroy(self) -> None:
+        for each in (self.matrix, self._narrow, self._wide):
+            each.destroy()
 
 
 class LinearSolver:
@@ -104,6 +169,12 @@ class LinearSolver:
             self._unread = [name for name in self._unread if not PETSc.Options().used(self._prefix + name)]
             for name in self._options:
                 del database[name]
+
+    def set_up(self) -> "LinearSolver":
+        with self.options():
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
+        return self
 
     def prepare(self) -> float:
         """Set up by solving a trial problem, and return its relative residual."""

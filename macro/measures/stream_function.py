@@ -9,9 +9,8 @@ from scipy import sparse
 from ufl import dot, grad
 
 from ...common.errors import SetupError, SolverError
-from ..linalg import krylov
 from ..linalg.direct import factorise
-from ..linalg.linear import Layout, LinearSolver
+from ..linalg.linear import MULTIGRID, Layout, LinearSolver
 from ..mesh.numbering import node_keys
 from ..navier_stokes import NavierStokes
 from ..spaces import Exchange, owned
@@ -47,7 +46,7 @@ class StreamFunction:
         if flow.solver == "direct":
             self._solver = factorise(spaces.comm, matrix, spaces.dim, {})
         else:
-            options = {**krylov.MULTIGRID, "ksp_type": "gmres", "ksp_rtol": 1e-11}
+            options = {**MULTIGRID, "ksp_type": "gmres", "ksp_rtol": 1e-11}
             self._solver = iterative = LinearSolver(matrix, options)
             iterative.prepare()
 

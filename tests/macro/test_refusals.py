@@ -138,7 +138,7 @@ def test_petsc_options_reach_the_solver_and_leave_no_trace(channel):
 
 
 def test_large_meshes_get_the_iterative_solver():
-    choices = [choose_solver("auto", nodes, dim) for nodes in (10**4, 10**5, 10**6) for dim in (2, 3)]
+    choices = [choose_solver("auto", nodes, dim) for nodes in (10**3, 10**5, 10**6) for dim in (2, 3)]
     assert choices == ["direct", "direct", "direct", "iterative", "iterative", "iterative"]
 
 
