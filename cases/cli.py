@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .plots.command import add_plot
+from .rheometry.command import add_fit
 
 _THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _RESULTS = Path("results")
@@ -167,6 +168,7 @@ def _parser() -> argparse.ArgumentParser:
     command("check", _check, "validate a case, list its boundaries and estimate its memory", on_case=True)
 
     add_plot(command)
+    add_fit(command)
 
     add = command(
         "sweep", _sweep, "run a case for each value of a key; write a table and a plot", on_case=True

@@ -7,7 +7,7 @@ from pathlib import Path
 from ...common.archive import replace_file
 from ...common.state import Array
 from ..input.schema.case import Case
-from ..output.history import csv_text, read_history
+from ..output.history import csv_text
 from ..plots.graphs import Curve, Graph
 from .growth import Series, growth
 from .oscillation import cycle, harmonics, oscillation_of, shortfall
@@ -26,11 +26,9 @@ TITLES = {
 _NAMED_HARMONICS = {3: "third_harmonic", 5: "fifth_harmonic"}
 
 
-def write_readings(folder: Path, case: Case) -> list[str]:
+def write_readings(folder: Path, case: Case, history: Mapping[str, Array]) -> list[str]:
     """Write the tables that the case's flow has, if any. Return notes on what is missing from them."""
-    if not case.flow:
-        return []
-    history, wave = read_history(folder), oscillation_of(case)
+    wave = oscillation_of(case)
     series = cycle(wave, history) if wave else growth(case, history)
     tables = {SERIES: {"t": history["t"]} | series} if series else {}
     problem = wave and shortfall(wave, history["t"])

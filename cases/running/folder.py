@@ -19,6 +19,7 @@ from ..output.history import HISTORY
 from ..output.profiles import KINDS
 from ..output.vtk import COLLECTION, SNAPSHOTS, write_collection
 from ..plots.run import PLOT_FILES
+from ..rheometry.readings import READING_FILES
 from .checkpoint import CHECKPOINTS, checkpoint_folders
 
 SUMMARY = "summary.json"
@@ -26,7 +27,7 @@ CASE = "case.toml"
 _LOCK = ".micromacro.lock"
 _SIGNATURE = "# Written by micromacro"
 _TABLES = tuple(f"{kind}.csv" for kind in KINDS)
-_OWN = (HISTORY, SUMMARY, CASE, COLLECTION, *_TABLES, *PLOT_FILES)
+_OWN = (HISTORY, SUMMARY, CASE, COLLECTION, *_TABLES, *PLOT_FILES, *READING_FILES)
 _SNAPSHOT = re.compile(rf"(?:fields|{'|'.join(KINDS)})-(\d{{6,}})(?:-\d+\.vtu|\.pvtu|\.csv)(?:\.part)?")
 _RESERVE = 1 << 16  # bytes that the lock file sets aside for the summary of a run that fills the disk
 _PATIENCE = 2.0  # seconds for the ranks of a killed run to go

@@ -14,6 +14,7 @@ from ..output.history import History, parse_history, require_finite
 from ..output.summary import as_run, blank_summary, closing_line, write_summary
 from ..output.vtk import write_collection
 from ..plots.run import plot_run
+from ..rheometry.readings import write_readings
 from ..simulations.integrator import build_integrator
 from .checkpoint import Checkpoints
 from .failure import describe
@@ -225,6 +226,8 @@ class Run:
         notes = [unresolved, few_samples_note(summary["averages"])]
         if self.case.time.steady and summary["status"] == "completed" and summary["steady_from"] is None:
             notes.append(self._judge.unsteady_note())
+        if summary["status"] == "completed":
+            notes += write_readings(self.folder, self.case, history)
         self._notes += filter(None, notes)
         self._write_summary()
         # A run that was told to stop has no time for pictures.

@@ -86,9 +86,8 @@ def test_other_flows_and_unresolved_ones_are_no_oscillation(rate):
     ("end", "interval", "advice"), [(10, 0.1, "time.end to 12.566"), (20, 1, "below 0.785")]
 )
 def test_a_run_too_short_or_coarse_for_moduli_says_so(tmp_path, end, interval, advice):
-    rows = "".join(f"{t},0,0,0\n" for t in np.arange(0, end + 0.01, interval))
-    (tmp_path / "history.csv").write_text("t,tau_xx,tau_xy,tau_yy\n" + rows)
-    (note,) = write_readings(tmp_path, sheared("cos(t)", end, interval))
+    time = np.arange(0, end + 0.01, interval)
+    (note,) = write_readings(tmp_path, sheared("cos(t)", end, interval), history_of(time, time))
     assert advice in note and not (tmp_path / "harmonics.csv").exists()
 
 
@@ -135,7 +134,6 @@ def test_large_amplitude_gives_the_harmonics_and_the_loop_of_fokker_planck(tmp_p
     options = [*QUICK, "polymer.extensibility=10", "parameters.amplitude=3", "time.step=0.005"]
     case = load_case("oscillatory-shear", options)
     run_case(case, tmp_path, quiet=True)
-    write_readings(tmp_path, case)
     shear = oracle_stress(3, 3)
     exact = spectrum_of(shear, 3)
     found = {name: values[:3] for name, values in table(tmp_path / "harmonics.csv").items()}
@@ -154,7 +152,6 @@ def test_large_amplitude_gives_the_harmonics_and_the_loop_of_fokker_planck(tmp_p
 def test_growth_curves_are_those_of_fokker_planck(tmp_path, name):
     case = load_case(name, [*QUICK, "polymer.extensibility=10", "time.end=3", "output.interval=0.5"])
     run_case(case, tmp_path, quiet=True)
-    write_readings(tmp_path, case)
     fene, found, rate = Fene(3, 10, 1, 12), table(tmp_path / "rheometer.csv"), case.parameters["rate"]
     states = fene.start_up(case.gradient(), 0.5, 6)
     normal = fene.stress(states, 0, 0) - fene.stress(states, 1, 1)
