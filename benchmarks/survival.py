@@ -19,8 +19,8 @@ from pathlib import Path
 
 import numpy as np
 
+from micromacro.cases import read_fields
 from micromacro.cases.output.history import read_history
-from micromacro.cases.output.vtk import read_fields
 
 CASE = """
 mesh = { box = [[0, -1], [2, 1]], cells = [3, 4] }

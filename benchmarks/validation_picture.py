@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from micromacro.cases.output.vtk import read_fields
+from micromacro.cases import read_fields
 from tests.exact import waters_king
 
 from .runs import Run
@@ -32,10 +32,10 @@ def draw(out: Path) -> None:
 
     for refinement in FINE:
         fields = read_fields(out / f"cylinder-0.7-{refinement}")
-        x, y = fields.points[:, :2].T
+        x, y = fields["points"][:, :2].T
         on_wall, in_wake = np.hypot(x, y) < 1 + 1e-6, (y < 1e-9) & (x > 1) & (x < 5)
         s = np.where(on_wall, np.arctan2(abs(y), -x), np.pi - 1 + x)[on_wall | in_wake]
-        stress = fields.values["stress"][on_wall | in_wake, 0, 0]
+        stress = fields["stress"][on_wall | in_wake, 0, 0]
         wall.plot(np.sort(s), stress[s.argsort()], label=f"refinement {refinement}")
     wall.set(title="Stress on the cylinder and in its wake, Wi = 0.7", xlabel="arc length", ylabel="τ_xx")
 

@@ -151,11 +151,6 @@ def read_snapshot(folder: str | Path, index: int = -1) -> Fields:
         return Fields(time, kind, values.pop("points"), cells.reshape(-1, len(kind.points)), values)
 
 
-def read_fields(folder: str | Path, index: int = -1) -> Fields | None:
-    """As `read_snapshot`, but None if the run has no fields."""
-    return read_snapshot(folder, index) if snapshot_times(folder) else None
-
-
 def _collection(folder: Path) -> list[tuple[float, Path]]:
     if not (folder / COLLECTION).exists():
         return []

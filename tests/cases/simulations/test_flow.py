@@ -17,7 +17,7 @@ from runs import CHANNEL, SHEAR, contents, make, on_row, summary_of
 from micromacro.cases.output.fields import FieldWriter
 from micromacro.cases.output.history import read_history
 from micromacro.cases.output.profiles import read_profiles
-from micromacro.cases.output.vtk import read_fields, write_collection
+from micromacro.cases.output.vtk import read_snapshot, write_collection
 from micromacro.cases.running.run import run_case
 
 NEWTONIAN = "\n".join(line for line in CHANNEL.splitlines() if not line.startswith("polymer"))
@@ -35,8 +35,8 @@ def test_every_output_of_poiseuille_flow_is_exact(tmp_path):
     exact |= {"a, b.u_x": 1.125, "a, b.u_y": 0, "a, b.p": 0.75}
     assert {name: summary["final"][name] for name in exact} == pytest.approx(exact, abs=1e-9)
 
-    assert [read_fields(out, index).time for index in range(4)] == [0, 0.075, 0.15, 0.2]
-    fields = read_fields(out)
+    assert [read_snapshot(out, index).time for index in range(4)] == [0, 0.075, 0.15, 0.2]
+    fields = read_snapshot(out)
     x, y, _ = fields.points.T
     np.testing.assert_allclose(fields.values["velocity"], np.outer(1.5 * (1 - y**2), [1, 0, 0]), atol=1e-9)
     np.testing.assert_allclose(fields.values["pressure"], 1.5 * (2 - x), atol=1e-9)
@@ -63,7 +63,7 @@ def test_mean_pressures_weigh_by_area_and_the_axis_by_length(tmp_path):
 
 def test_stress_and_extension_reach_the_history_the_lines_and_the_fields(tmp_path):
     final = run(tmp_path, "polymer.spring=hookean", "time.end=2", "output.interval=0.5")["final"]
-    fields, line = read_fields(tmp_path / "out"), read_profiles(tmp_path / "out", "lines")["across"]
+    fields, line = read_snapshot(tmp_path / "out"), read_profiles(tmp_path / "out", "lines")["across"]
     # Steady Oldroyd-B shear at the rate −3y, with λ = 0.2 and η_p = 0.5.
     exact = {"a, b.tau_xy": -0.75, "a, b.tau_xx": 0.45, "a, b.tau_zz": 0, "a, b.extension": 3.18}
     exact |= {"mean_extension": 3.24, "max_extension": 3.72}
@@ -97,7 +97,7 @@ def test_the_cells_of_a_field_file_fill_the_mesh(tmp_path, cell):
     tensor.interpolate(lambda x: (x[:dimension, None] * x[:dimension]).reshape(dimension**2, -1))
     writer.write(tmp_path, 0, {"stress": writer.values(tensor)})
     write_collection(tmp_path, [0.5])
-    fields = read_fields(tmp_path)
+    fields = read_snapshot(tmp_path)
     corners = fields.points[fields.simplices][..., :dimension]
     volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / (2 if dimension == 2 else 6)
     np.testing.assert_allclose(volumes, 1 / len(volumes))
@@ -206,7 +206,7 @@ def test_four_ranks_share_two_cells_or_three_realizations(tmp_path):
         assert summary_of(tmp_path / f"{name}-4")["ranks"] == 4
         serial, parallel = (read_history(tmp_path / f"{name}-{ranks}") for ranks in (1, 4))
         np.testing.assert_allclose(list(parallel.values()), list(serial.values()), rtol=1e-8, atol=1e-9)
-    assert len(read_fields(tmp_path / "flow-4").simplices) == 8
+    assert len(read_snapshot(tmp_path / "flow-4").simplices) == 8
 
 
 def test_a_killed_run_resumes_on_any_number_of_ranks():
