@@ -141,7 +141,9 @@ class Stepper:
         )
         squares = np.einsum("ni,ni->n", drift, drift)
         limit = np.maximum((DRIFT * self._spacing / dt) ** 2, DRIFT * self._viscosity / (self._density * dt))
-        if not self._spaces.comm.allreduce(int((squares > limit).any())):
+        # While the matrix has to be renewed anyway, a new wind costs nothing and puts off the next renewal.
+        renewed = state.lagged.wind is not None and not state.alphas
+        if not renewed and not self._spaces.comm.allreduce(int((squares > limit).any())):
             return state
         return replace(state, lagged=Lagged(guess, state.lagged.diffusion), alphas=())
 
