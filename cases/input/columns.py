@@ -1,6 +1,7 @@
 """What the columns of a table of velocity gradients mean, by their names and units."""
 
 import re
+import unicodedata
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -50,7 +51,7 @@ def seconds(unit: str) -> float | None:
 
 def name_and_unit(cell: str) -> tuple[str, str]:
     """A column's name without letter case and punctuation, and its unit, as in `t [ms]`, `t/ms` or `t_ms`."""
-    cell = " ".join(cell[:200].split())
+    cell = " ".join(unicodedata.normalize("NFKC", cell[:200]).split())
     bracket = re.search(r"\(.*\)|\[.*\]", cell)
     name, unit = re.sub(r"\(.*\)|\[.*\]", "", cell), bracket[0][1:-1] if bracket else ""
     for gap in () if bracket else re.finditer(r" in |[ _/,]+", cell):

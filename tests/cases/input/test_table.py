@@ -124,6 +124,7 @@ def test_rates(tmp_path, names, dimension, expected):
         ("t,xy\nmin,s⁻¹\n0,0\n1,2\n", "'t' is in min but 'xy' is in s⁻¹"),
         ("time_ms,xy (Hz)\n0,0\n1,2\n", "disagree"),
         ("t (µs),xy (1/us)\n0,0\n1,2\n", None),
+        ("Time（s）,xy（1/s）\n0,0\n1,2\n", None),
         ("IntegrationTime,Gradient:1\n0,0\n1,2\n", None),
         ('"Time\n(s)","Shear rate\n(1/s)"\n0,0\n1,2\n', None),
         ('t,,xy\n0,"one, and\n\n# two",0\n1,"3"" wide",2\n', None),
