@@ -142,3 +142,11 @@ def test_what_gets_a_warning(tmp_path, content, warning):
 def test_lines_are_counted_through_a_cell_that_spans_them(tmp_path):
     with pytest.raises(InputError, match="line 4 has 'x'"):
         read(tmp_path, 't,xy,note\n0,0,"a\nb"\n1,x,\n')
+
+
+@pytest.mark.parametrize(
+    "header", ["t,kappa_xx,shear_rate,kappa_yy", "IntegrationTime,Gradient:0,Gradient:1,Gradient:4"]
+)
+def test_a_path_line_with_shear_and_extension(tmp_path, header):
+    table = read(tmp_path, f"{header}\n0,0.5,1.25,-0.5\n0.05,2.5,1.5,-2.5\n0.125,12.5,0.75,-12.5\n")
+    assert table(0.05).tolist() == [[2.5, 1.5], [0, -2.5]] and not table.warnings
