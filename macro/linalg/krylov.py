@@ -27,6 +27,8 @@ STOPPING = {"ksp_type", "ksp_rtol", "ksp_atol", "ksp_divtol", "ksp_norm_type", "
 # The residual falls by this at least, so that errors stay far below the changes of the flow, however short
 # the steps are, and vanish in a steady state.
 LEAST_REDUCTION = 0.01
+# The fall of the residual over which the error is gauged.
+STRETCH = 0.15
 
 
 class Blocks:
@@ -68,10 +70,10 @@ def block_solver(layout: Layout, blocks: Blocks, chosen: Mapping[str, Any]) -> L
 
 
 def split_solver(
-    layout: Layout, partial: Any, scale: Array, schur: SchurInverse, chosen: Mapping[str, Any]
+    layout: Layout, matrix: Any, scale: Array, schur: SchurInverse, chosen: Mapping[str, Any]
 ) -> LinearSolver:
     """The same from PETSc's own parts, which options can reach. `scale` is `(owned nodes, gdim)`."""
-    solver = LinearSolver(layout.matrix(partial), SPLIT, chosen)
+    solver = LinearSolver(matrix, SPLIT, chosen)
     with solver.options():
         solver.ksp.setFromOptions()
         if solver.ksp.pc.getType() == "fieldsplit":
@@ -106,13 +108,15 @@ def _set_up_splits(ksp: Any, layout: Layout, scale: Array, schur: SchurInverse) 
 class Stop:
     """Ends an iteration once the error is below `tolerance`, or the residual below `floor`.
 
-    The error is estimated as the correction so far times the fall of the residual. `measure` gives the size
-    of a correction, relative to the solution.
+    The residual alone can be a thousand times too hopeful, as with a thin solvent. So the error that goes
+    with it is gauged anew on each stretch of the iteration, by how far the solution has moved on it.
+    `distance` gives the relative difference between two corrections.
     """
 
-    def __init__(self, tolerance: float, floor: float, measure: Callable[[Array], float]) -> None:
-        self._tolerance, self._floor, self._measure = tolerance, floor, measure
-        self._first, self._reduction = 0.0, LEAST_REDUCTION
+    def __init__(self, tolerance: float, floor: float, distance: Callable[[Array, Array], float]) -> None:
+        self._tolerance, self._floor, self._distance = tolerance, floor, distance
+        self._first = self._gauged = self._error = math.inf
+        self._correction: Array | None = None
 
     def __call__(self, ksp: Any, iteration: int, residual: float) -> int:
         reasons = PETSc.KSP.ConvergedReason
@@ -121,11 +125,17 @@ class Stop:
         if residual <= self._floor:
             return reasons.CONVERGED_ATOL
         if iteration == 0:
-            self._first = residual
-        if residual > self._reduction * self._first:
-            return reasons.ITERATING
-        correction = ksp.buildSolution()
-        size = self._measure(correction.array_r)
-        correction.destroy()
-        self._reduction = self._tolerance / max(size, self._tolerance / LEAST_REDUCTION)
-        return reasons.CONVERGED_RTOL if residual <= self._reduction * self._first else reasons.ITERATING
+            self._first = self._gauged = residual
+        elif residual <= STRETCH * self._gauged:
+            self._gauge(ksp, residual)
+        reduced = residual <= LEAST_REDUCTION * self._first
+        accurate = self._error * residual / self._gauged <= self._tolerance
+        return reasons.CONVERGED_RTOL if reduced and accurate else reasons.ITERATING
+
+    def _gauge(self, ksp: Any, residual: float) -> None:
+        vector = ksp.buildSolution()
+        correction = vector.array_r.copy()
+        vector.destroy()
+        moved = self._distance(0 * correction if self._correction is None else self._correction, correction)
+        self._error = moved * residual / self._gauged
+        self._gauged, self._correction = residual, correction

@@ -17,8 +17,8 @@ from ..spaces import Exchange
 # By dimension, the number of unknowns up to which "auto" factorises. In 3-D the two solvers take about as
 # long there, so a finer mesh brings no jump. In 2-D the limit is memory.
 LARGEST_DIRECT = {2: 1_000_000, 3: 12_000}
-# The same for a user whose PETSc options describe a factorisation.
-LARGEST_REQUESTED = {2: 1_000_000, 3: 120_000}
+# The same if a user's PETSc options describe a factorisation, or if the iteration fails.
+LARGEST_FACTORISED = {2: 1_000_000, 3: 120_000}
 # The relative error that an iterative solve may leave, unless the caller has larger errors of its own.
 TOLERANCE = 1e-9
 REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if isinstance(code, int)}
@@ -45,7 +45,7 @@ def choose_solver(solver: str, nodes: int, dim: int, options: Iterable[str] = ()
     if solver != "auto":
         return solver
     requested = any(name.lstrip("-").startswith(("pc_type", "pc_factor", "mat_")) for name in options)
-    largest = LARGEST_REQUESTED if requested else LARGEST_DIRECT
+    largest = LARGEST_FACTORISED if requested else LARGEST_DIRECT
     return "direct" if nodes * (dim + 0.5**dim) <= largest[dim] else "iterative"
 
 

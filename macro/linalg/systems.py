@@ -1,0 +1,163 @@
+"""The scaled system for one momentum matrix, solved directly or by iteration."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from ...common.errors import SolverError
+from ...common.state import Array
+from ..flow_state import Lagged
+from . import krylov
+from .direct import factorise
+from .linear import Product
+from .pressure import SchurInverse
+from .velocity import VelocityCycle, held_directions
+
+if TYPE_CHECKING:
+    from .saddle import SaddlePoint
+
+# Near a steady state the residual is round-off: this share of the solution and the load.
+ROUND_OFF = 1e-13
+
+
+class _Scaled:
+    """The system for a correction, in which each unknown is scaled by the diagonal of its block."""
+
+    def __init__(self, saddle: "SaddlePoint", momentum: Any, unknown: Array) -> None:
+        self.saddle, self.momentum, self.unknown, spaces = saddle, momentum, unknown, saddle.spaces
+        diagonal = spaces.vectors.total(np.abs(momentum.diagonal())).reshape(-1, spaces.dim)
+        self.scale = np.repeat(diagonal.mean(axis=1) ** -0.5, spaces.dim)
+        self.free = sparse.csr_array(saddle.projector @ sparse.diags_array(self.scale))
+        norms = saddle.row_norms(saddle.divergence @ self.free)
+        self.pressure_scale = np.divide(1, norms, out=np.zeros_like(norms), where=unknown)
+
+    def divergence(self) -> sparse.csr_array:
+        return sparse.diags_array(self.pressure_scale) @ self.saddle.divergence @ self.free
+
+    def whole(self) -> Any:
+        """The PETSc matrix. What is not unknown gets a unit diagonal."""
+        saddle, (size, pressures), side = self.saddle, self.saddle.layout.sizes, self.divergence()
+        top = self.free.T @ self.momentum @ self.free
+        top += held_directions(saddle.projector, size, np.ones_like(self.scale))
+        idle = sparse.diags_array((~self.unknown & (np.arange(len(self.unknown)) < pressures)).astype(float))
+        return saddle.layout.matrix(sparse.block_array([[top, side.T], [side, -idle]]))
+
+    def residual(self, load: Array, velocity: Array, pressure: Array) -> Array:
+        saddle, spaces, (size, pressures) = self.saddle, self.saddle.spaces, self.saddle.layout.sizes
+        forces = spaces.vectors.total(load - self.momentum @ velocity - saddle.gradient @ pressure)
+        sources = -spaces.pressures.total(saddle.divergence @ velocity)[:pressures]
+        if saddle.shares is not None:
+            # Interpolated boundary values leak a little. Spread that evenly, wherever the pressure is pinned.
+            sources -= saddle.shares * saddle.sealed.sums(sources * saddle.active[:pressures])
+        return np.concatenate([(self.free @ forces)[:size], self.pressure_scale[:pressures] * sources])
+
+    def corrected(self, velocity: Array, pressure: Array, change: Array) -> tuple[Array, Array]:
+        """The owned velocity and pressure."""
+        saddle, (size, pressures) = self.saddle, self.saddle.layout.sizes
+        own = velocity[:size] + (self.free @ np.pad(change[:size], (0, len(velocity) - size)))[:size]
+        pressure = pressure[:pressures] + self.pressure_scale[:pressures] * change[size:]
+        if saddle.shares is not None:
+            pressure -= saddle.active[:pressures] * saddle.sealed.sums(saddle.shares * pressure)
+        return own, pressure
+
+    def spread(self, velocity: Array, pressure: Array) -> tuple[Array, Array]:
+        return self.saddle.spaces.vectors.spread(velocity), self.saddle.spaces.pressures.spread(pressure)
+
+    def failed(self, solver: Any, change: Array) -> bool:
+        return bool(
+            self.saddle.spaces.comm.allreduce(int(bool(solver.failure) or not np.isfinite(change).all()))
+        )
+
+
+def _unconverged(solver: Any) -> SolverError:
+    return SolverError(
+        f"the iterative solver did not converge ({solver.failure or 'overflow'} after {solver.iterations} "
+        "iterations). Use a smaller time step, raise ksp_max_it in the PETSc options, or use the direct "
+        "solver."
+    )
+
+
+class DirectSystem(_Scaled):
+    def __init__(self, saddle: "SaddlePoint", momentum: Any) -> None:
+        super().__init__(saddle, momentum, saddle.unpinned)
+        self.solver = factorise(saddle.spaces.comm, self.whole(), saddle.spaces.dim, saddle.options)
+
+    def solve(self, load: Array, velocity: Array, pressure: Array) -> tuple[Array, Array]:
+        solver = self.solver
+        change = solver.solve(self.residual(load, velocity, pressure))
+        if not self.failed(solver, change):
+            return self.spread(*self.corrected(velocity, pressure, change))
+        if solver.iterations and solver.failure and "PC" not in solver.failure:
+            raise _unconverged(solver)  # one that a user's options have made iterative
+        raise SolverError(
+            "its matrix is singular, or its factors do not fit in memory. Check that each piece of the "
+            "mesh has a wall or a given velocity and is several cells wide, or use the iterative solver."
+        )
+
+
+class IterativeSystem(_Scaled):
+    def __init__(
+        self, saddle: "SaddlePoint", momentum: Any, rate: float, viscosity: float, bulk: float, lagged: Lagged
+    ) -> None:
+        super().__init__(saddle, momentum, saddle.active)
+        self._viscosity, dim, (size, pressures) = viscosity, saddle.spaces.dim, saddle.layout.sizes
+        added = 0 if lagged.diffusion is None else lagged.diffusion[:, : -1 : dim + 1].mean(axis=1)
+        self._schur = SchurInverse(
+            saddle.operators, self.pressure_scale[:pressures], rate, viscosity + added, bulk
+        )
+        self._blocks = None
+        if saddle.blocked:
+            layout, convective = saddle.velocity_layout, lagged.wind is not None
+            cycle = VelocityCycle(layout, saddle.vertices, saddle.projector, self.scale, momentum, convective)
+            side = Product(saddle.operators.layout.matrix(self.divergence(), layout))
+            self._blocks = krylov.Blocks(cycle, side, self._schur)
+            self.solver = krylov.block_solver(saddle.layout, self._blocks, saddle.options)
+        else:
+            own = self.scale[:size].reshape(-1, dim)
+            self.solver = krylov.split_solver(saddle.layout, self.whole(), own, self._schur, saddle.options)
+
+    def solve(self, load: Array, velocity: Array, pressure: Array, excess: float) -> tuple[Array, Array]:
+        """The matrix gains `excess` times the mass matrix. The `load` has lost that, times the guess."""
+        saddle, spaces, size = self.saddle, self.saddle.spaces, self.saddle.layout.sizes[0]
+
+        def inertia(scaled: Array) -> Array:
+            forces = spaces.vectors.total(saddle.mass @ (self.free @ spaces.vectors.spread(scaled)))
+            return excess * (self.free @ forces)[:size]
+
+        def distance(*changes: Array) -> float:
+            return self._distance(*(self.corrected(velocity, pressure, change) for change in changes))
+
+        scaled = (velocity / self.scale)[:size], (self.free @ load)[:size]
+        floor = ROUND_OFF * np.sqrt(spaces.comm.allreduce(sum(each @ each for each in scaled)))
+        if self._blocks is not None:
+            self._blocks.inertia = inertia if excess else None
+            if not krylov.STOPPING & set(saddle.options):
+                self.solver.ksp.setConvergenceTest(krylov.Stop(saddle.tolerance, floor, distance))
+        change = self.solver.solve(self.residual(load, velocity, pressure), floor)
+        if self._blocks is not None:
+            # Python cannot collect a cycle of references that passes through PETSc.
+            self._blocks.inertia = None
+            self.solver.ksp.setConvergenceTest(None)
+        if self.failed(self.solver, change):
+            raise _unconverged(self.solver)
+        return self.spread(*self.corrected(velocity, pressure, change))
+
+    def _distance(self, old: tuple[Array, Array], new: tuple[Array, Array]) -> float:
+        """The larger of the relative changes of the owned velocity and pressure."""
+        spaces, (velocity, pressure) = self.saddle.spaces, new
+        active = self.saddle.active[: len(pressure)]
+        parts = velocity - old[0], velocity, (pressure - old[1])[active], pressure[active]
+        sums = spaces.comm.allreduce(np.array([[len(each), each.sum(), each @ each] for each in parts]))
+        means, squares = sums[:, 1:].T / sums[:, 0].clip(min=1)
+        velocity_change, speed, pressure_change, _ = np.sqrt(squares)
+        # The level of the pressure is arbitrary, and a uniform one is judged against the viscous stress.
+        spread = np.sqrt(max(squares[-1] - means[-1] ** 2, 0))
+        stress = spread + self._viscosity * speed / spaces.domain.diameter
+        return max(velocity_change / (speed or 1), pressure_change / (stress or 1))
+
+    def destroy(self) -> None:
+        self.solver.destroy()
+        self._schur.release()
+        if self._blocks is not None:
+            self._blocks.release()

@@ -1,0 +1,93 @@
+"""Both solvers on a 3-D flow with convection and elasticity, in one launch for each number of ranks."""
+
+import json
+
+import numpy as np
+import pytest
+from launch import run_script
+
+SCRIPT = """
+import json
+from pathlib import Path
+from mpi4py import MPI
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+from micromacro import macro
+from micromacro.common.archive import Archive, write_archive
+from micromacro.macro.linalg import direct
+from micromacro.macro.linalg.linear import Layout, Product
+from micromacro.macro.spaces import Spaces
+
+comm, STEPS = MPI.COMM_WORLD, [0.1, 0.14, 0.08]
+domain = macro.box_mesh([[0, 0, 0], [2, 1, 1]], [4, 2, 2])
+conditions = {"left": macro.Open(20), "right": macro.Open(), "top": macro.Wall(), "front": macro.Wall()}
+conditions |= {"bottom": macro.Symmetry(), "back": macro.Symmetry()}
+probes = macro.Probes(domain.mesh, [[1, 0.3, 0.4], [0.2, 0.8, 0.1]])
+modulus = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 2, (3, 3))))
+modulus.interpolate(lambda x: np.outer(np.eye(3), 2 + x[0] * x[1]))
+
+
+def run(solver, first=0, last=len(STEPS), **settings):
+    flow = macro.NavierStokes(domain, conditions, solvent_viscosity=0.1, density=5, solver=solver, **settings)
+    flow.set_stress(modulus, modulus=modulus, polymer_viscosity=0.1)
+    flow.load_state(Archive(Path("state"), comm).read) if first else flow.start()
+    for step in range(first, last):
+        if step == len(STEPS) - 1 and not first:
+            write_archive(Path("state"), flow.state(), {}, comm)
+        flow.advance(sum(STEPS[:step]), STEPS[step])
+    return [*probes(flow.velocity).ravel(), *probes(flow.pressure), *macro.Force(flow, "top")()]
+
+
+def random_product(width):
+    # A random partial matrix, with entries in ghost rows and columns, times a random vector.
+    spaces, random = Spaces(domain), np.random.default_rng(comm.rank)
+    rows, columns = Layout(spaces.vector), Layout(fem.functionspace(domain.mesh, ("Lagrange", 1, (3,))))
+    dense = random.normal(size=(len(rows.numbers), len(columns.numbers)))
+    partial = sparse.csr_array(dense * (random.random(dense.shape) < 0.02))
+    vector = np.cos(np.arange(columns.total))
+    product = Product(rows.matrix(partial.tobsr((width, width)), columns))
+    right = spaces.vectors.total(partial @ vector[columns.numbers])[: rows.size]
+    return comm.allreduce(np.abs(product(vector[columns.numbers[: columns.size]]) - right).max(), op=max)
+
+
+results = {"gathered": run("direct"), "products": [random_product(width) for width in (1, 3)]}
+direct.LARGEST_GATHERED[3] = 0
+results["shared"] = run("direct")
+results["iterative"] = run("iterative", tolerance=1e-4)
+results["resumed"] = run("iterative", len(STEPS) - 1, tolerance=1e-4)
+if comm.rank == 0:
+    Path("results.json").write_text(json.dumps(results))
+"""
+
+VELOCITIES, PRESSURES, FORCE = slice(6), slice(6, 8), slice(8, None)
+
+pytestmark = [pytest.mark.slow, pytest.mark.mpi]
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    found = []
+    for ranks in (1, 2, 3):
+        folder = tmp_path_factory.mktemp("ranks")
+        run_script(ranks, SCRIPT, folder)
+        found.append(json.loads((folder / "results.json").read_text()))
+    return found
+
+
+def test_partial_matrices_add_up_entry_by_entry_and_in_blocks(results):
+    assert np.max([each["products"] for each in results]) < 1e-13
+
+
+def test_a_factorisation_on_one_rank_or_on_all_gives_the_same_flow(results):
+    for each in results:
+        assert each["gathered"] == pytest.approx(results[0]["gathered"], rel=1e-10, abs=1e-10)
+        assert each["shared"] == pytest.approx(results[0]["gathered"], rel=1e-10, abs=1e-10)
+
+
+def test_a_loose_iteration_is_near_it_and_resumes_bit_for_bit(results):
+    for each in results:
+        for part in (VELOCITIES, PRESSURES, FORCE):
+            right = results[0]["gathered"][part]
+            assert each["iterative"][part] == pytest.approx(right, abs=1e-3 * np.abs(right).max())
+        assert each["resumed"] == each["iterative"]
