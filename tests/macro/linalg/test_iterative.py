@@ -84,12 +84,12 @@ def test_the_largest_error_stays_within_ten_tolerances(name):
 
 @pytest.mark.slow
 def test_iterations_hardly_grow_with_the_mesh_or_with_the_length_of_a_duct():
-    """Without Darcy's law in the preconditioner, the long duct takes several times as many."""
+    """Without Darcy's law in the preconditioner, the long duct takes nearly twice as many."""
     short, fine, long = (
         solved(box([length, 1, 1], cells), DUCT, polymer=1, tolerance=1e-6).iterations
         for length, cells in ((1, [3, 3, 3]), (1, [8, 8, 8]), (30, [60, 2, 2]))
     )
-    assert max(fine, long) < 1.5 * short
+    assert fine < 1.5 * short and long < 1.2 * short
 
 
 @pytest.mark.slow
