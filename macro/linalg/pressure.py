@@ -29,6 +29,8 @@ LEAK = 1e-6
 # Linear elements miss the flow between two walls that are one cell apart. It is about this share of a
 # node's volume over its stiffness.
 WITHIN_CELL = 0.2
+# One cycle of multigrid falls short on long waves, and so does the velocity's.
+DARCY_WEIGHT = 1.4
 
 
 class PressureOperators:
@@ -89,7 +91,7 @@ class SchurInverse:
 
     def __call__(self, residual: Array) -> Array:
         sources = self._unscale * residual
-        return -self._unscale * (self._mass.solve(sources) + self._darcy.solve(sources))
+        return -self._unscale * (self._mass.solve(sources) + DARCY_WEIGHT * self._darcy.solve(sources))
 
     def apply(self, _: Any, residual: Any, result: Any) -> None:
         """As a PETSc preconditioner."""
