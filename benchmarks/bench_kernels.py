@@ -34,7 +34,7 @@ def kernel(out: Path) -> Iterator[Row]:
     polymer, step = scene.build(35, 2000)
     step()
     single = scene.build(35, 2000, precision="float32")[1]
-    ensembles, feet = polymer._field.ensembles, polymer._field.characteristics
+    ensembles, feet = polymer.field.ensembles, polymer.field.characteristics
     x, count = ensembles.configurations.copy(), polymer.nodes
     rows = np.repeat(np.arange(count), feet._donors.shape[1])
     transport = sparse.csr_array((feet._weights.ravel(), (rows, feet._donors.ravel())))

@@ -26,7 +26,7 @@ def build(cells: int, size: int, **settings: Any) -> tuple[PolymerField, Callabl
     """The field, and a function that takes one step at a Courant number of about 0.5."""
     mesh = box_mesh([[0, 0], [1, 1]], [cells, cells]).mesh
     polymer = PolymerField(mesh, Fene(50), viscosity=1, relaxation_time=1, size=size, **settings)
-    velocity, speed = polymer._field.nodes.function(2), 0.5 / cells / STEP
+    velocity, speed = polymer.field.nodes.function(2), 0.5 / cells / STEP
 
     def flow(x: Any) -> Any:
         (sx, sy), (cx, cy) = np.sin(np.pi * x[:2]), np.cos(np.pi * x[:2])
@@ -45,7 +45,7 @@ def main(cells: int, size: int) -> None:
     before, comm = _peak_memory(), MPI.COMM_WORLD
     polymer, step = build(cells, size)
     seconds = fastest(step)[0]
-    field = polymer._field
+    field = polymer.field
     figures = {
         "nodes": polymer.nodes,
         "seconds": comm.allreduce(seconds, MPI.MAX),

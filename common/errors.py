@@ -14,7 +14,15 @@ class SetupError(InputError):
 
 
 class SimulationError(MicromacroError, RuntimeError):
-    """A run that cannot go on. The message says when, where and what to change."""
+    """A run that cannot go on. The message says when, where and what to change.
+
+    Attributes:
+        place: the coordinates at which a flow went wrong, if they are known.
+    """
+
+    def __init__(self, *arguments: object, place: tuple[float, ...] | None = None) -> None:
+        super().__init__(*arguments)
+        self.place = place
 
 
 class SolverError(SimulationError):

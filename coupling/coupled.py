@@ -1,38 +1,29 @@
 """Flow and polymers as one system for the integrator."""
 
+import math
 from collections.abc import Iterable
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..common.errors import InputError
-from ..common.state import Array, Read, State
+from ..common.state import Array, Read, State, nested, within
 from ..macro import NavierStokes, Open, Symmetry
-from ..micro.molecules.batch import FADING, BatchSystem
-from ..micro.molecules.springs import Spring
+from ..micro.molecules.model import Molecule
+from ..micro.molecules.system import EnsembleSystem
+from .driving import forcing_of
 from .polymer import PolymerField
 from .protocol import FlowSolver
+from .trend import GRADIENT, Trend
 
 
-class _Trend(NamedTuple):
-    """The flow at the nodes, `(nodes, 12)`, and its rate of change over the last step, of size `span`."""
-
-    flow: Array
-    rate: Array
-    span: float
-    peak: float
-    """The largest sum of squared velocities so far."""
-    jitter: float
-    """By how much the prediction misses in plain steps. That is noise, and no reason to reject a jump."""
-
-
-class CoupledFlow(BatchSystem):
+class CoupledFlow(EnsembleSystem):
     """A flow solver and the polymers whose stress it uses.
 
     A macro step extrapolates the velocity, and follows its characteristics back from each node. Along
-    them the ensembles take their burst, and their moments are extrapolated and matched. One step of the
-    flow solver, with the matched stress, then corrects the velocity.
+    them the ensembles jump, and are matched to their extrapolated moments. One step of the flow solver,
+    with the matched stress, then corrects the velocity.
     """
 
     def __init__(self, flow: FlowSolver, polymer: PolymerField) -> None:
@@ -42,12 +33,11 @@ class CoupledFlow(BatchSystem):
                 f"The flow solver has no {' and no '.join(missing)}. See micromacro.coupling.FlowSolver."
             )
         self.flow: Any = flow
-        self.polymer, self._field, self._averages = polymer, polymer._field, polymer._averages
+        self.polymer, self._field = polymer, polymer.field
         super().__init__(self._field.ensembles)
-        self.keys = self._field.nodes.keys
-        present = polymer._flow(flow.velocity, 0.0)
-        self._trend = _Trend(present, np.zeros_like(present), 0.0, 0.0, 0.0)
-        self._predicted = present
+        self.keys, self.forcing = self._field.nodes.keys, forcing_of(flow)
+        self._trend = Trend.at_start(polymer.flow_at_nodes(flow.velocity, 0.0))
+        self._start, self._span = 0.0, 1.0
         self._timers = {"match": 0.0, "flow": 0.0, "gradient": 0.0}
 
     @property
@@ -55,18 +45,38 @@ class CoupledFlow(BatchSystem):
         """Seconds by phase, on this rank."""
         return {**self._field.timers, **self._timers}
 
-    def _total(self, sums: list[Any]) -> Array:
-        return self._field.total(sums)
+    def _typical(self, values: Array) -> float:
+        """Between the rms and the largest: a hot region counts, and a singular node does not rule."""
+        fourth, count = self._field.total([(values**4).sum(), len(values)])
+        return float(fourth / count) ** 0.25
+
+    def suggest_step(self, time: float, span: float) -> float:
+        return self.ensembles.suggest_step(
+            self._typical(np.linalg.norm(self._trend.flow[:, GRADIENT], axis=1))
+        )
 
     def depart(self, time: float, span: float) -> None:
-        super().depart(time, span)
-        trend = self._trend
-        # The rate over a much shorter step is mostly noise.
-        self._predicted = trend.flow + min(span, 5 * trend.span) * trend.rate
-        self._field.depart(span, trend.flow, self._predicted)
+        self._start, self._span = time, span
+        self._field.depart(span, self._trend.flow, self._trend.extrapolate(span))
+
+    def _share(self, time: float) -> float:
+        return (time - self._start) / self._span
+
+    def _gradient_at(self, time: float) -> Array:
+        return self._field.paths.at(self._share(time))
 
     def step(self, time: float, dt: float) -> None:
-        self._field.step(time, dt, self._position(time + dt / 2 if self._field.model.implicit else time))
+        end = time + dt if self._field.model.implicit else time
+        self._field.step(time, dt, self._field.paths.between(self._share(time), self._share(end)).mean)
+
+    def long_step(self, start: float, end: float, tolerance: float) -> tuple[float, int]:
+        errors, steps = self._field.jump(start, end - start, self._share(start), tolerance)
+        # What a parabola misses of κ goes as its bend squared, and matters most in a step as long as λ.
+        paths, h = self._field.paths, (end - start) / self.ensembles.relaxation_time
+        bends, rates = (np.einsum("nij,nij->n", kappa, kappa) for kappa in (paths.bend, paths.mean))
+        typical, count = self._field.total([rates.sum(), len(rates)])
+        missed = min(h, 1 / h) * bends / (rates + typical / count + 1e-300)
+        return math.sqrt(self._field.total([errors @ errors + missed @ missed])[0] / count), steps
 
     def restrict(self, time: float) -> Array:
         self._field.settle()
@@ -81,63 +91,39 @@ class CoupledFlow(BatchSystem):
         self._timers["match"] += perf_counter() - started
         return matched
 
-    def jump(self, start: float, end: float, order: int, tolerance: float) -> float:
-        started = perf_counter()
-        error = super().jump(start, end, order, tolerance)
-        self._timers["match"] += perf_counter() - started
-        return error
-
     def arrive(self, time: float) -> float:
-        started, span, trend = perf_counter(), self._span, self._trend
-        self._averages.update(span)
-        self.flow.advance(self._start, span)
+        started = perf_counter()
+        self.polymer.averages.update(self._span)
+        self.flow.advance(self._start, self._span)
         solved = perf_counter()
-        flow = self.polymer._flow(self.flow.velocity, time)
-
-        # A wrong prediction shows in the velocity itself, and as a wrong strain in the stress.
-        miss, kramers = (flow - self._predicted) ** 2, self.ensembles.means[:, 1]
-        scale, count = self._stress_scale()
-        sensitivity = kramers**2 @ self._multiplicity / np.maximum(self._stresses(), scale) ** 2
-        stress = span**2 / 3 * miss[:, 3:].sum(1) @ sensitivity
-        speed, velocity, stress = self._total([np.vdot(flow[:, :3], flow[:, :3]), miss[:, :3].sum(), stress])
-        peak = max(trend.peak, speed)
-        error = max((velocity / max(speed, peak / 100, 1e-300)) ** 0.5 / 2, (stress / count) ** 0.5)
-        # A sudden change of the forcing also makes the prediction miss, but that is not noise.
-        jitter = FADING * trend.jitter + (0 if self._jumped else (1 - FADING) * min(error, 3 * self._noise))
-        self._trend = _Trend(flow, (flow - trend.flow) / span, span, peak, jitter)
-        super().arrive(time)
+        flow = self.polymer.flow_at_nodes(self.flow.velocity, time)
+        self._trend, error = self._trend.corrected(flow, self._span, self.ensembles)
         self._timers["flow"] += solved - started
         self._timers["gradient"] += perf_counter() - solved
-        return max(0.0, error - 4 * trend.jitter)
+        return error
 
     def save(self) -> Any:
         return self.ensembles.save(), self.flow.save(), self._trend
 
     def restore(self, saved: Any) -> None:
-        self.ensembles.restore(saved[0])
-        self.flow.restore(saved[1])
-        self._trend = saved[2]
-        self._averages.update(self._trend.span)
+        ensembles, flow, self._trend = saved
+        self.ensembles.restore(ensembles)
+        self.flow.restore(flow)
+        self.polymer.averages.update(self._trend.span)
 
     def state(self) -> State:
-        keys, trend = self._field.nodes.keys, self._trend
-        return {
-            **{f"polymer.{name}": value for name, value in self._field.state().items()},
-            **{f"flow.{name}": value for name, value in self.flow.state().items()},
-            "trend": (keys, np.stack([trend.flow, trend.rate], axis=1)),
-            "trend_sizes": np.array([trend.span, trend.peak, trend.jitter]),
-        }
+        parts = nested("polymer", self.ensembles.state()) | nested("flow", self.flow.state())
+        return parts | self._trend.state(self.keys)
 
     def load_state(self, read: Read) -> None:
-        self._field.load_state(lambda name, *keys: read(f"polymer.{name}", *keys))
-        flow, rate = np.ascontiguousarray(read("trend", self.keys).transpose(1, 0, 2))
-        self._trend = _Trend(flow, rate, *map(float, read("trend_sizes")))
-        self._averages.update(self._trend.span)
-        self.flow.load_state(lambda name, *keys: read(f"flow.{name}", *keys))
+        self.ensembles.load_state(within("polymer", read))
+        self._trend = Trend.load(read, self.keys)
+        self.polymer.averages.update(self._trend.span)
+        self.flow.load_state(within("flow", read))
 
 
 def couple(
-    flow: NavierStokes, spring: Spring, *, equilibrium_inflow: Iterable[str | int] = (), **settings: Any
+    flow: NavierStokes, spring: Molecule, *, equilibrium_inflow: Iterable[str | int] = (), **settings: Any
 ) -> CoupledFlow:
     """Put polymers into our own flow solver, and start it at t = 0.
 
@@ -162,10 +148,9 @@ def couple(
         symmetry=of_kind(Symmetry),
         **settings,
     )
-    averages = polymer._averages
+    averages = polymer.averages
     hoop = (averages.hoop_stress, averages.hoop_modulus) if domain.axisymmetric else (None, None)
-    flow.set_stress(
-        averages.stress, hoop[0], averages.modulus, hoop[1], polymer_viscosity=settings["viscosity"]
-    )
+    viscosity = polymer.field.ensembles.viscosity
+    flow.set_stress(averages.stress, hoop[0], averages.modulus, hoop[1], polymer_viscosity=viscosity)
     flow.start()
     return CoupledFlow(flow, polymer)

@@ -2,21 +2,39 @@
 
 from collections.abc import Mapping
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..common.errors import SimulationError
-from ..common.state import Array, Read, State
-from ..micro.molecules.ensembles import Ensembles
-from ..micro.molecules.model import Model
+from ..common.state import Array
+from ..micro.molecules.ensembles import Carry, Jump, Outcome, Stretch
+from ..micro.molecules.model import Batch, Model
 from .transport.characteristics import Characteristics
 from .transport.nodes import Nodes
 
 LARGEST_STRESS = 1e8
 """In units of the modulus. No resolved flow comes near it."""
 LARGEST_STRAIN = 30.0
-"""In one micro step."""
+"""In one step, or in a relaxation time if that is shorter."""
+
+
+class Paths(NamedTuple):
+    """κ along the characteristics of a macro step, as a parabola. Each part is `(nodes, 3, 3)`."""
+
+    mean: Array
+    change: Array
+    bend: Array
+    """By how much the middle lies above the mean of the ends."""
+
+    def at(self, share: float) -> Array:
+        return self.between(share, share).mean
+
+    def between(self, start: float, end: float) -> Stretch:
+        """Between two shares of the way."""
+        middle, width = (start + end) / 2 - 0.5, end - start
+        mean = self.mean + middle * self.change + ((1 - width**2) / 3 - 4 * middle**2) * self.bend
+        return Stretch(mean, width * (self.change - 8 * middle * self.bend))
 
 
 class EnsembleField:
@@ -25,63 +43,64 @@ class EnsembleField:
     def __init__(self, nodes: Nodes, model: Model, marked: Mapping[int, Any], axisymmetric: bool) -> None:
         self.nodes, self.model = nodes, model
         self.characteristics = Characteristics(nodes, marked, axisymmetric)
-        self.ensembles = Ensembles(model, nodes.owned, shared_noise=True, planar=nodes.dimension == 2)
+        batch = Batch(nodes.owned, nodes.keys, nodes.dimension == 2, nodes.comm)
+        self.ensembles, self.total = model.molecule.ensembles(model, batch), batch.total
         self.timers = {"characteristics": 0.0, "step": 0.0}
-        self._on_the_way = False
-
-    def total(self, sums: list[Any]) -> Array:
-        """Sums over all ranks."""
-        result = np.empty(len(sums))
-        self.nodes.comm.Allreduce(np.array(sums, float), result)
-        return result
+        self._traced = np.zeros((nodes.owned, len(Paths._fields), 9))
+        self.paths = Paths(*self._traced.reshape(nodes.owned, len(Paths._fields), 3, 3).swapaxes(0, 1))
+        self._pending: Carry | None = None
 
     def depart(self, span: float, before: Array, after: Array) -> None:
-        """Find the feet. The ensembles move in the next `step`, where it costs least, or in `settle`."""
+        """Find the feet. The ensembles are carried in whatever changes them next, where it costs least."""
         started = perf_counter()
-        self.characteristics.trace(span, before, after, self.ensembles.paths)
-        self._on_the_way = True
+        self.characteristics.trace(span, before, after, self._traced)
+        self._pending = self.characteristics.batches
         self.timers["characteristics"] += perf_counter() - started
 
-    def _batches(self) -> Any:
-        moving, self._on_the_way = self._on_the_way, False
-        return self.characteristics.batches(self.ensembles.configurations) if moving else None
+    def _take_carry(self) -> Carry | None:
+        carry, self._pending = self._pending, None
+        return carry
 
     def settle(self) -> None:
-        if self._on_the_way:
-            self.ensembles.move(self._batches())
+        """Carry the ensembles now."""
+        if carry := self._take_carry():
+            self.ensembles.move(carry)
 
-    def step(self, time: float, dt: float, position: float) -> None:
-        started, ensembles = perf_counter(), self.ensembles
-        self.model.check_step(dt)
-        rejections = ensembles.step(float(dt), float(position), self._batches())
-        stress = ensembles.means[:, 1] @ ensembles.identity / LARGEST_STRESS
-        excess = np.maximum(stress, np.abs(ensembles.paths[:, 0]).max(1) * dt / LARGEST_STRAIN)
-        rejections, diverged = self.total([rejections, not (excess < 1).all()])
+    def step(self, time: float, dt: float, kappa: Array) -> None:
+        started = perf_counter()
+        try:
+            self.ensembles.step(float(dt), np.ascontiguousarray(kappa), self._take_carry())
+        except SimulationError as error:
+            raise SimulationError(f"At t = {time:.6g} {error}") from None
+        self._require_bounded(time, dt)
         self.timers["step"] += perf_counter() - started
-        if rejections:
-            raise ensembles.rejection_error(time, dt)
-        if diverged:
-            raise SimulationError(
-                f"The flow diverged at t = {time:.6g}, near {self.place_of(excess)}. Refine the mesh there, "
-                "or reduce the step or the relaxation time. Hookean dumbbells stretch without limit where "
-                "the extension rate stays above 1/(2·relaxation_time); a FENE spring does not."
+
+    def jump(self, time: float, span: float, first: float, tolerance: float) -> Outcome:
+        """Cover the paths from the share `first` on, which takes the time `span`."""
+        started, rest = perf_counter(), 1 - first
+
+        def stretch(start: float, end: float) -> Stretch:
+            return self.paths.between(first + rest * start, first + rest * end)
+
+        outcome = self.ensembles.jump(Jump(span, stretch, tolerance, self._take_carry()))
+        self._require_bounded(time, span)
+        self.timers["step"] += perf_counter() - started
+        return outcome
+
+    def _require_bounded(self, time: float, span: float) -> None:
+        ensembles = self.ensembles
+        # The sum with the conformation sees a divergence when the viscosity is zero, too.
+        sizes = ensembles.stress() / (self.model.modulus or 1) + ensembles.conformation()
+        strains = np.abs(self._traced[:, 0]).max(1) * min(span, ensembles.relaxation_time)
+        excess = np.maximum(sizes @ ensembles.identity / LARGEST_STRESS, strains / LARGEST_STRAIN)
+        if self.total([not (excess < 1).all()])[0]:
+            raise self.failure(
+                f"The flow diverged at t = {time:.6g},", excess, "Refine the mesh there, or reduce the step."
             )
 
-    def place_of(self, values: Array) -> str:
-        """Where `values` is largest or not a number, for a message."""
+    def failure(self, what: str, values: Array, advice: str) -> SimulationError:
+        """An error that names the place where `values` is largest or not a number."""
         nodes, ranked = self.nodes, np.nan_to_num(values, nan=np.inf)
         best = (ranked.max(), nodes.coordinates[ranked.argmax()].tolist()) if nodes.owned else (-np.inf, [])
-        place = max(nodes.comm.allgather(best))[1][: nodes.dimension]
-        return "(" + ", ".join(f"{x:.4g}" for x in place) + ")"
-
-    def state(self) -> State:
-        ensembles, keys = self.ensembles, self.nodes.keys
-        return {
-            "dumbbells": (keys, ensembles.configurations),
-            "means": (keys, ensembles.means),
-            "counters": ensembles.counters,
-        }
-
-    def load_state(self, read: Read) -> None:
-        self.ensembles.load(read("dumbbells", self.nodes.keys), read("means", self.nodes.keys))
-        self.ensembles.counters = read("counters")
+        place = tuple(max(nodes.comm.allgather(best))[1][: nodes.dimension])
+        return SimulationError(f"{what} near ({', '.join(f'{x:.4g}' for x in place)}). {advice}", place=place)

@@ -29,17 +29,13 @@ class Averages:
 
     def update(self, span: float = 0.0) -> None:
         """Take over the present averages. The modulus is the stress per strain in a step of size `span`."""
-        ensembles, model, components = self._field.ensembles, self._field.model, self._components
-        means = self._halo.extend(ensembles.means)[self._rows]
-        conformation, kramers = means[:, 0], means[:, 1]
-        stress, extension = model.modulus * (kramers - ensembles.identity), conformation @ ensembles.identity
-        # Across a dumbbell its stiffness is f, and along it f(2f − 1). Relaxation takes some of each away.
-        f, relaxation = kramers @ ensembles.identity / extension, span / (2 * model.relaxation_time)
-        stiffening = 1 / (1 + relaxation) + 2 * np.maximum(f - 1, 0) / (1 + relaxation * f**2)
-        modulus = model.modulus * stiffening[:, None] * kramers
+        ensembles, components = self._field.ensembles, self._components
+        tensors = np.stack([ensembles.stress(), ensembles.conformation(), ensembles.stiffness(span)], axis=1)
+        stress, conformation, modulus = self._halo.extend(tensors)[self._rows].swapaxes(0, 1)
         self.stress.x.array[:] = stress[:, components].ravel()
         self.conformation.x.array[:] = conformation[:, components].ravel()
         self.modulus.x.array[:] = modulus[:, components].ravel()
-        self.extension.x.array[:] = extension
-        if model.dimension == 3:
-            self.hoop_stress.x.array[:], self.hoop_modulus.x.array[:] = stress[:, 3], modulus[:, 3]
+        self.extension.x.array[:] = conformation @ ensembles.identity
+        if ensembles.model.dimension == 3:
+            zz = COMPONENT[2, 2]
+            self.hoop_stress.x.array[:], self.hoop_modulus.x.array[:] = stress[:, zz], modulus[:, zz]

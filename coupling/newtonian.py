@@ -1,12 +1,16 @@
 """A flow without polymers, as a system for the integrator."""
 
+import math
 from time import perf_counter
 from typing import Any, NoReturn
 
+import numpy as np
+
 from ..common.errors import InputError
-from ..common.state import Read, State
+from ..common.state import Array, Read, State, nested, within
 from ..macro import NavierStokes
 from ..micro.integration.system import System
+from .driving import forcing_of
 
 
 class NewtonianFlow(System):
@@ -14,12 +18,32 @@ class NewtonianFlow(System):
 
     def __init__(self, flow: NavierStokes) -> None:
         self.flow, self.timers = flow, {"flow": 0.0}
+        self.forcing = forcing_of(flow)
         flow.start()
+        self._error = 0.0
+
+    def suggest_step(self, time: float, span: float) -> float:
+        return math.inf
 
     def step(self, time: float, dt: float) -> None:
         started = perf_counter()
+        before = self.flow.save().history
         self.flow.advance(time, dt)
+        if self.flow.density and before.steps:
+            self._error = self._miss(before.extrapolate(dt))
         self.timers["flow"] += perf_counter() - started
+
+    def _miss(self, predicted: Array) -> float:
+        """A second-order step errs by about half of what a linear extrapolation misses."""
+        velocity, space = self.flow.velocity.x.array, self.flow.velocity.function_space
+        owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+        rows = np.stack([velocity - predicted, velocity, predicted])[:, :owned]
+        miss, *speeds = space.mesh.comm.allreduce((rows**2).sum(1))
+        return math.sqrt(miss / max(*speeds, 1e-300)) / 2
+
+    def arrive(self, time: float) -> float:
+        error, self._error = self._error, 0.0
+        return error
 
     def _no_moments(self, *arguments: Any) -> NoReturn:
         raise InputError("A Newtonian flow has no moments to extrapolate. Integrate it without acceleration.")
@@ -33,7 +57,7 @@ class NewtonianFlow(System):
         self.flow.restore(saved)
 
     def state(self) -> State:
-        return {f"flow.{name}": value for name, value in self.flow.state().items()}
+        return nested("flow", self.flow.state())
 
     def load_state(self, read: Read) -> None:
-        self.flow.load_state(lambda name, *keys: read(f"flow.{name}", *keys))
+        self.flow.load_state(within("flow", read))

@@ -9,11 +9,10 @@ from numpy.typing import ArrayLike
 
 from ..common import checks
 from ..common.archive import Archive, write_archive
-from ..common.errors import InputError, SimulationError
+from ..common.errors import InputError
 from ..common.ranks import together
 from ..common.state import Array
-from ..micro.molecules.model import Model
-from ..micro.molecules.springs import Spring
+from ..micro.molecules.model import Model, Molecule
 from .field import EnsembleField
 from .functions import Averages
 from .transport.nodes import Nodes
@@ -25,6 +24,7 @@ class PolymerField:
     are collective on the mesh's communicator.
 
     Args:
+        spring: that of the dumbbells, or another `Molecule` to take their place.
         viscosity: the polymer viscosity η_p.
         size: the number of dumbbells at a node.
         dimension: of a dumbbell; 3 in a planar flow too, unless you choose 2.
@@ -45,10 +45,10 @@ class PolymerField:
     def __init__(
         self,
         mesh: Any,
-        spring: Spring,
+        spring: Molecule,
         *,
-        viscosity: float,
-        relaxation_time: float,
+        viscosity: float = 1.0,
+        relaxation_time: float = 1.0,
         size: int = 1000,
         seed: int = 1,
         dimension: int = 3,
@@ -74,21 +74,23 @@ class PolymerField:
         marked = {OPEN: open_boundary, SYMMETRY: symmetry, EQUILIBRIUM: equilibrium_inflow}
         mesh.topology.create_entities(nodes.dimension - 1)
         together(nodes.comm, lambda: _check_boundary(nodes, list(marked.values()), axisymmetric))
-        self._field = EnsembleField(nodes, model, marked, axisymmetric)
-        self._averages = averages = Averages(self._field)
+        self.field = EnsembleField(nodes, model, marked, axisymmetric)
+        self.averages = averages = Averages(self.field)
         self.stress, self.hoop_stress = averages.stress, averages.hoop_stress
         self.conformation, self.extension = averages.conformation, averages.extension
         self.nodes: int = nodes.total
         self._time = 0.0
 
-    def _flow(self, velocity: Any, time: float) -> Array:
-        field = self._field
+    def flow_at_nodes(self, velocity: Any, time: float) -> Array:
+        """The velocity and its gradient as the polymers feel them, `(nodes, 12)`. For `CoupledFlow`."""
+        field = self.field
         values = field.nodes.velocity(velocity)
         if field.total([not np.isfinite(values).all()])[0]:
-            raise SimulationError(
-                f"At t = {time:.6g} the velocity is not finite near {field.place_of(np.abs(values).sum(1))}: "
-                "the flow solver has diverged. Reduce its time step."
+            what, advice = (
+                f"At t = {time:.6g} the velocity is not finite",
+                "The flow solver has diverged. Reduce its time step.",
             )
+            raise field.failure(what, np.abs(values).sum(1), advice)
         return field.characteristics.gradient(values)
 
     def advance(self, velocity: Any, dt: float) -> None:
@@ -97,30 +99,29 @@ class PolymerField:
         `velocity` is a Function on the mesh, a part of a mixed one, or a UFL expression. It is held fixed
         during the step, so the step is of second order if it is the velocity of the middle.
         """
-        self._field.model.check_step(dt)
-        flow = self._flow(velocity, self._time)
-        self._field.depart(dt, flow, flow)
-        self._field.step(self._time, dt, 0.5)
-        self._averages.update()
+        checks.number("The time step", dt)
+        flow = self.flow_at_nodes(velocity, self._time)
+        self.field.depart(dt, flow, flow)
+        self.field.step(self._time, dt, self.field.paths.mean)
+        self.averages.update()
         self._time += dt
 
     @property
     def points(self) -> Array:
         """The coordinates of this rank's own nodes, `(nodes, gdim)`, in the order of the functions."""
-        nodes = self._field.nodes
+        nodes = self.field.nodes
         return nodes.coordinates[: nodes.owned, : nodes.dimension].copy()
 
     def ensemble(self, node: int) -> Array:
         """A copy of the dumbbells `(dimension, size)` at `points[node]`."""
-        checks.integer("node", node, 0, self._field.nodes.owned - 1)
-        return self._field.ensembles.configurations[node].copy()
+        checks.integer("node", node, 0, self.field.nodes.owned - 1)
+        return self.field.ensembles.configurations[node].copy()
 
     def _identity(self) -> dict[str, Any]:
-        field, model = self._field, self._field.model
-        spring = f"{type(model.spring).__name__}({model.spring.extensibility:g})"
+        field, model = self.field, self.field.model
         cells = field.nodes.mesh.topology.index_map(field.nodes.dimension).size_global
         return {
-            "spring": spring,
+            "spring": model.molecule.identity,
             "dimension": int(model.dimension),
             "size": int(model.size),
             "nodes": self.nodes,
@@ -129,13 +130,17 @@ class PolymerField:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the polymers to the folder `path`, replacing what an earlier `save` put there."""
-        nodes = self._field.nodes
-        state = {**self._field.state(), "points": (nodes.keys, self.points), "time": np.array(self._time)}
+        nodes = self.field.nodes
+        state = {
+            **self.field.ensembles.state(),
+            "points": (nodes.keys, self.points),
+            "time": np.array(self._time),
+        }
         write_archive(Path(path), state, {"polymer_field": self._identity()}, nodes.comm)
 
     def restore(self, path: str | PathLike[str]) -> None:
         """Continue from what `save` wrote, on any number of ranks, for the same mesh, spring and size."""
-        field, nodes = self._field, self._field.nodes
+        field, nodes = self.field, self.field.nodes
         archive = Archive(Path(path), nodes.comm)
         saved = archive.metadata.get("polymer_field")
         if saved is None:
@@ -149,9 +154,9 @@ class PolymerField:
         moved = np.abs(archive.read("points", nodes.keys) - self.points).max(1, initial=0)
         if field.total([(moved > 1e-6 * field.characteristics.gradient.sizes).any()])[0]:
             raise InputError(f"{path} was saved on a mesh with other coordinates. Restore it on that mesh.")
-        field.load_state(archive.read)
+        field.ensembles.load_state(archive.read)
         self._time = float(archive.read("time"))
-        self._averages.update()
+        self.averages.update()
 
 
 def _check_boundary(nodes: Nodes, marked: list[ArrayLike], axisymmetric: bool) -> None:

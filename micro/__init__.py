@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from .integration.acceleration import Acceleration
     from .integration.integrator import Integrator
     from .integration.system import System
+    from .molecules.model import Molecule
+    from .molecules.realizations import Realizations
     from .molecules.springs import CustomSpring, Fene, FeneP, Hookean, Spring
     from .molecules.standalone import Dumbbells
 
@@ -28,6 +30,8 @@ __all__ = [
     "InputError",
     "Integrator",
     "MicromacroError",
+    "Molecule",
+    "Realizations",
     "Sde",
     "SimulationError",
     "Spring",
@@ -49,6 +53,8 @@ __getattr__ = on_first_use(
         ".integration.integrator": "Integrator",
         ".integration.system": "System",
         ".molecules.springs": "CustomSpring Fene FeneP Hookean Spring",
+        ".molecules.model": "Molecule",
+        ".molecules.realizations": "Realizations",
         ".molecules.standalone": "Dumbbells",
     },
 )

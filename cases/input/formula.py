@@ -35,12 +35,12 @@ class Formula:
         parameters: Mapping[str, float] | None = None,
     ) -> None:
         self.source, self.variables = source, tuple(variables)
-        self._tree = parse(str(source), self.variables, parameters or {})
-        self.names = _names(self._tree)
+        self.tree = parse(str(source), self.variables, parameters or {})
+        self.names = names_in(self.tree)
         self.steady = "t" not in self.names
-        self.constant = self._tree if isinstance(self._tree, float) else None
-        self._scalar = _compile(self._tree, self.variables, "scalar")
-        self._vector = _compile(self._tree, self.variables, "vector")
+        self.constant = self.tree if isinstance(self.tree, float) else None
+        self._scalar = _compile(self.tree, self.variables, "scalar")
+        self._vector = _compile(self.tree, self.variables, "vector")
 
     def __call__(self, x: Array, t: float) -> Array:
         """The values `(n,)` at the points `x`, `(3, n)`, as a boundary condition needs them."""
@@ -85,10 +85,10 @@ class Formula:
         return float(self.evaluate(**dict(zip(self.variables, values, strict=True))))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Formula) and self._tree == other._tree
+        return isinstance(other, Formula) and self.tree == other.tree
 
     def __hash__(self) -> int:
-        return hash(self._tree)
+        return hash(self.tree)
 
     def __repr__(self) -> str:
         return f"Formula({self.source!r})"
@@ -108,9 +108,10 @@ def matrix_function(rows: Sequence[Sequence[Formula]]) -> Array | Callable[[floa
     return matrix if varying else steady
 
 
-def _names(tree: Tree) -> frozenset[str]:
+def names_in(tree: Tree) -> frozenset[str]:
+    """The variables in a formula's tree."""
     if isinstance(tree, tuple):
-        return frozenset().union(*map(_names, tree[1:]))
+        return frozenset().union(*map(names_in, tree[1:]))
     return frozenset([tree] if isinstance(tree, str) else [])
 
 

@@ -170,7 +170,8 @@ def trace(
     """Follow the flow back from each owned node for the time `span`, by the midpoint rule.
 
     Give the `donors` and `weights` that interpolate at the foot, and in `paths` the mean of κ on the
-    way and its change. Return False if a characteristic leaves the patch.
+    way, its change, and its bend: by how much its middle lies above the mean of its ends.
+    Return False if a characteristic leaves the patch.
     """
     here, basis = work[:12], work[12 : 12 + cells.nodes.shape[1]]
     for node in range(len(places)):
@@ -211,6 +212,7 @@ def trace(
                 paths[node, 0, c] += here[3 + c] / (6 * substeps)
         for c in range(9):
             # Fluid that entered at rest during the step was strained only while it was inside.
+            paths[node, 2, c] = 1.5 * inside * (paths[node, 0, c] - (paths[node, 1, c] + here[3 + c]) / 2)
             paths[node, 0, c] *= inside
             paths[node, 1, c] = inside * (paths[node, 1, c] - here[3 + c])
         for k in range(donors.shape[1]):

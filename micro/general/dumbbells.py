@@ -75,6 +75,9 @@ class DumbbellEnsemble(Ensemble):
             raise InputError(f"The gradient must be finite, but is {kappa.tolist()} at t = {time:g}.")
         return kappa
 
+    def _driving(self, time: float) -> Array:
+        return self._kappa(time)
+
     def _lengths(self, sample: Sample) -> Array:
         """The |X|² that the spring feels."""
         squares = _squares(sample.points)

@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from ...common import checks
 from ...common.errors import InputError, SimulationError
 from ...common.state import Array, Read, State
+from ..integration.forcing import Watched
 from ..integration.system import System
 from ..noise import Noise
 from .matching.classical import is_affine, match_classical
@@ -25,6 +26,8 @@ MATCHINGS = ("lagrange", "entropy", "classical")
 RESAMPLING_STREAM = 1
 # By dimension. A double well needs degree 6, but the number of monomials grows fast with the dimension.
 DEFAULT_DEGREES = {1: 6, 2: 4}
+RESOLUTION = {"euler-maruyama": 0.002, "heun": 0.01}
+"""The step times the fastest rate, for an error of about 0.1%. Heun's is of weak order 1 too, but closer."""
 
 
 class Ensemble(System):
@@ -58,6 +61,7 @@ class Ensemble(System):
         checks.choice("matching", matching, MATCHINGS)
         self.sde, self.size, self.replicas = sde, size, replicas
         self._scheme, self._matching, self._basis = SCHEMES[scheme], matching, moments
+        self._resolution = RESOLUTION[scheme]
         self._moments = self._build_moments(levels)
         self._own_levels, self._chosen_levels = levels, 0
         self._noise, self._share = Noise(seed), Share(size, comm)
@@ -65,6 +69,35 @@ class Ensemble(System):
         self._steps, self._dependent = 0, False
         # Differences are scaled by the last step. This value serves only until the first one.
         self._time, self._dt = 0.0, 1e-4
+        self.forcing = [Watched(self._driving)]
+        # Where the coefficients are watched: the first replica's extremes and middle, on any number of ranks.
+        first = self._sample.points[0]
+        first = first if comm is None else np.concatenate(comm.allgather(first), axis=1)
+        self._posts = np.quantile(first, [0, 0.5, 1], axis=1).T[None]
+
+    @np.errstate(all="ignore")
+    def _driving(self, time: float) -> Array:
+        """What in the equation may change in time."""
+        parts = self.sde.drift_at(time, self._posts, 1e-4), self.sde.diffusion_at(time, self._posts)
+        return np.concatenate([part.ravel() for part in parts])
+
+    @np.errstate(all="ignore")
+    def suggest_step(self, time: float, span: float) -> float:
+        """From how the drift and the diffusion change when the realizations are spread a little."""
+        sample, (drift, diffusion) = self._sample, self._coefficients(time)
+        sizes = np.sqrt(sample.mean(sample.points**2).mean(0))
+        rate, nudges = 0.0, 1e-6 * np.where(sizes > 0, sizes, 1.0)
+        for shift, nudge in zip(np.diag(nudges), nudges, strict=True):
+            self._sample = sample.moved(sample.points + shift[:, None])
+            try:
+                nudged_drift, nudged_diffusion = self._coefficients(time)
+            finally:
+                self._sample = sample
+            rates = np.abs(nudged_drift - drift).sum(1) / nudge + 0 * sample.points[:, 0]
+            rates = rates + (((nudged_diffusion - diffusion) / nudge) ** 2).sum((1, 2))
+            rate = max(rate, float(sample.mean(np.nan_to_num(rates)[:, None]).mean()))
+        # With no rate of its own, the equation is resolved in the time that it is asked to cover.
+        return self._resolution / (rate + (0.1 / span if span else 0.0) or 1.0)
 
     def _build_moments(self, levels: int | None) -> Moments:
         basis, classical = self._basis, self._matching == "classical"

@@ -14,14 +14,16 @@ class Acceleration:
         method: "projective" extrapolates from the last burst, "multistep" from the ends of the last
             few bursts, and "none" does not extrapolate.
         max_step: the largest macro step Δt.
-        burst: K, the micro steps in a macro step.
+        burst: K, the micro steps in a macro step. A long step needs none.
         order: of the extrapolation. By default 2 with the generator slope, and otherwise 1.
         moments: L. For dumbbells, the levels of E[|X|^2m X⊗X].
         slope: of projective extrapolation: "generator" is Itô's formula, "difference" the paper's.
-        tolerance: the relative local error of a macro step. With 0, only a failed matching rejects one.
+        tolerance: the relative error that is not noise. With 0, only a failure rejects a macro step.
         chord: the micro steps between the points of the difference slope.
         shrink: the factor on Δt after a failed matching.
         grow: the largest factor on Δt after an accepted step.
+        prior: the ensemble that is matched. "long-step" is carried over the jump, and "burst" is the paper's,
+            from the end of the burst. Only the generator slope of order 2 has the first, for molecules.
     """
 
     method: str = "projective"
@@ -34,6 +36,7 @@ class Acceleration:
     chord: int = 1
     shrink: float = 0.2
     grow: float = 1.2
+    prior: str | None = None
 
     def __post_init__(self) -> None:
         checks.choice("method", self.method, ("projective", "multistep", "none"))
@@ -49,8 +52,15 @@ class Acceleration:
         for name in ("burst", "order", "moments"):
             if getattr(self, name) is not None:
                 checks.integer(name, getattr(self, name), 1)
+        if self.prior is not None:
+            checks.choice("prior", self.prior, ("long-step", "burst"))
         if self.method == "none":
             return
+        if self.prior == "long-step" and not self.allows_long_step:
+            raise InputError(
+                "The long step goes with projective extrapolation along the generator slope, of order 2. "
+                "Remove prior, or else method, slope and order."
+            )
         if self.degree > 2 and self.method == "multistep":
             raise InputError(f"Multistep extrapolation is unstable at order {self.order}. Use order 1 or 2.")
         if self.degree > 2 and self.uses_generator:
@@ -70,6 +80,10 @@ class Acceleration:
     @property
     def uses_generator(self) -> bool:
         return self.method == "projective" and self.slope == "generator"
+
+    @property
+    def allows_long_step(self) -> bool:
+        return self.uses_generator and self.degree == 2 and self.prior != "burst"
 
     @property
     def degree(self) -> int:

@@ -1,96 +1,196 @@
 """The micro/macro acceleration method of Debrabant and Samaey."""
 
 import math
+from dataclasses import astuple, dataclass
+from numbers import Real
 
 import numpy as np
 
 from ...common import checks
-from ...common.errors import InputError, SimulationError
-from ...common.state import Array, Read, State
+from ...common.errors import InputError
+from ...common.state import Array, Read, State, nested, within
 from .acceleration import Acceleration
-from .control import Controller, Plan, plain
+from .control import Controller, ErrorControl, FixedSteps, PaperControl, Plan, plain
 from .extrapolation import History, extrapolate
+from .forcing import Lookout
 from .system import System
 
 REVIEW_INTERVAL = 8
-"""The number of moments is chosen anew after this many macro steps."""
+"""The micro step of an accelerated run, if it is left to us, is chosen anew after this many macro steps."""
+PLAIN_TOLERANCE = 0.002
+"""For plain steps whose size is left to us."""
+FLOOR = 1e-3
+"""The shortest step, as a share of a micro step that is left to us. It takes the system over a switch."""
+NOTABLE = 0.25
+"""The share of the time from which a shortcoming gets a note."""
+FAILURES = (RuntimeError, ArithmeticError, np.linalg.LinAlgError)
+"""How a step can fail for being too long: in our solvers, and in PETSc, DOLFINx or NumPy in a user's own."""
+FIRST_JUMP = 3.0
+"""The first long step, in suggested micro steps."""
+
+
+@dataclass
+class _Totals:
+    """Stretches of time."""
+
+    origin: float
+    plain: float = 0.0
+    """Covered without a jump."""
+    inaccurate: float = 0.0
+    """Covered by steps that missed the tolerance, but could not be cut."""
+    simulated: float = 0.0
+    """The steps taken, each counted as the micro step then in use."""
 
 
 class Integrator:
     """Advance a `System` in micro steps of size `step`, skipping most of them if `acceleration` is given.
 
+    Without a `step` it is chosen from the system's rates, and follows them.
+
     Attributes:
         time: how far the system has come.
-        micro_steps: all that were computed, in rejected macro steps too.
+        step: the micro step in use.
+        micro_steps: all that were computed, long steps and those of rejected macro steps too.
         macro_steps: the accepted ones. A plain step counts as one.
         rejected_steps: the macro steps that were undone.
     """
 
     def __init__(
-        self, system: System, step: float, acceleration: Acceleration | None = None, time: float = 0.0
+        self,
+        system: System,
+        step: float | None = None,
+        acceleration: Acceleration | None = None,
+        time: float = 0.0,
     ) -> None:
-        checks.number("step", step)
-        self.system, self.step, self.time = system, float(step), float(time)
+        self.system, self.time, self._automatic = system, float(time), step is None
         self.acceleration = settings = acceleration or Acceleration(method="none")
-        shortest = (settings.burst or settings.least_burst) * step
-        if settings.method != "none" and (settings.max_step or math.inf) < shortest * (1 - 1e-9):
-            raise InputError(
-                f"max_step is {settings.max_step:g}, but the burst alone takes {shortest:g}. "
-                "Raise max_step, or reduce the burst or the step."
-            )
+        self._long = settings.allows_long_step and system.has_long_step
+        if settings.prior == "long-step" and settings.method != "none" and not self._long:
+            raise InputError(f"A general {type(system).__name__} has no long step. Remove prior.")
+        if step is not None:
+            checks.number("step", step)
+            shortest = (settings.burst or settings.least_burst) * step
+            if settings.method != "none" and (settings.max_step or math.inf) < shortest * (1 - 1e-9):
+                raise InputError(
+                    f"max_step is {settings.max_step:g}, but the burst alone takes {shortest:g}. "
+                    "Raise max_step, or reduce the burst or the step."
+                )
+        self.step = float(system.suggest_step(self.time, 0.0) if step is None else step)
         self.micro_steps = self.macro_steps = self.rejected_steps = 0
-        self._origin, self._plain_time = self.time, 0.0
-        self._control, self._history = Controller(settings, self.step, system.jump_cost), History()
+        self._totals, self._history, self._lookout = _Totals(self.time), History(), Lookout(system.forcing)
+        self._control = self._controller()
+
+    def _controller(self) -> Controller:
+        settings = self.acceleration
+        if self._long:
+            return ErrorControl(settings, settings.tolerance, FLOOR if self._automatic else 1.0)
+        if settings.method != "none":
+            return PaperControl(settings, self.system.jump_cost)
+        return (
+            ErrorControl(settings, PLAIN_TOLERANCE, FLOOR) if self._automatic else FixedSteps(settings, 0.0)
+        )
 
     @property
     def gain(self) -> float:
-        """The time covered, over the time that the micro steps cover."""
-        return (self.time - self._origin) / (self.micro_steps * self.step) if self.micro_steps else 1.0
+        """The time covered, over the time that as many micro steps would cover."""
+        return (self.time - self._totals.origin) / self._totals.simulated if self.micro_steps else 1.0
 
     @property
     def notes(self) -> list[str]:
         """What the user should know about the run so far."""
-        share = self._plain_time / (self.time - self._origin) if self._plain_time else 0.0
-        if self.acceleration.method == "none" or share < 0.25:
+        totals, notes = self._totals, []
+        covered = self.time - totals.origin
+        if self.acceleration.method == "none" or not covered:
             return []
-        return [
-            f"Acceleration could not pay over {share:.0%} of the time, which was simulated in plain steps: "
-            "the tolerance, max_step or the output interval allows no macro step much longer than the burst."
-        ]
+        if totals.inaccurate >= NOTABLE * covered:
+            notes.append(
+                f"Over {totals.inaccurate / covered:.0%} of the time even plain steps of {self.step:g} "
+                "missed the tolerance. Lower the time step, or leave it out."
+            )
+        if totals.plain >= NOTABLE * covered:
+            notes.append(
+                f"Acceleration could not pay over {totals.plain / covered:.0%} of the time, which was "
+                "simulated in plain steps: the tolerance, max_step or the output interval allows no macro "
+                "step much longer than the burst."
+            )
+        if not self._long and totals.plain < covered * (1 - 1e-9):
+            notes.append(
+                "This run matches the ensemble from the end of each burst, as the paper does. What the "
+                "moments leave open then lags, whatever the tolerance: expect no bias for a Gaussian "
+                "distribution, and 5 to 20% for one like that of FENE dumbbells in a strong flow. Check it "
+                "against a plain run."
+            )
+        return notes
 
     def advance(self, until: float) -> None:
         """Take macro steps up to exactly the time `until`."""
-        checks.number("The time to advance to", until, self.time - 1e-9 * self.step, or_equal=True)
+        checks.number("The time to advance to", until, self.time - self._negligible(until), or_equal=True)
         while self.time < until:
             self.macro_step(until)
 
+    def _negligible(self, until: float) -> float:
+        return 1e-9 * min(self.step, abs(until)) if isinstance(until, Real) else 0.0
+
     def macro_step(self, until: float) -> None:
         """Take one accepted macro step, which ends no later than `until`."""
-        remaining, system, settings = until - self.time, self.system, self.acceleration
-        if remaining <= 1e-9 * self.step:
+        if until - self.time <= self._negligible(until):
             self.time = max(self.time, until)
             return
-        if settings.method != "none" and self.macro_steps % REVIEW_INTERVAL == 0:
-            # Differences need the same moments at all times, so they get a fixed number.
-            tolerance = settings.tolerance if settings.uses_generator else 0.0
-            self._control.largest_gain = system.choose_moments(settings.moments, tolerance)
+        system, control, totals = self.system, self._control, self._totals
+        self._review(until - self.time)
         while True:
-            plan = self._control.plan(remaining)
-            saved = system.save() if plan.jumps else None
+            plan, end, forcing = self._plan(until)
+            undoable = control.may_reject(plan)
+            saved = system.save() if undoable else None
             try:
                 error, history = self._attempt(plan)
-            except SimulationError:
-                if not plan.jumps:
+            except FAILURES:
+                if not undoable:
                     raise
-                error = math.inf  # a shorter step may get through, and a plain one will report it
-            if self._control.accepts(plan, error):
+                error = math.inf  # a shorter step may get through, and the shortest will report it
+            if control.accepts(plan, error):
                 break
             system.restore(saved)
             self.rejected_steps += 1
-        self.time = until if plan.span == remaining else self.time + plan.span
-        self._history = history
-        self._plain_time += 0.0 if plan.jumps else plan.span
+        self.time, self._history = end, history
         self.macro_steps += 1
+        totals.plain += 0.0 if plan.jumps else plan.span
+        totals.inaccurate += plan.span if self._long and error > control.tolerance > 0 else 0.0
+        if forcing is not None:
+            self._lookout.impulses += plan.span * forcing
+        if self._automatic and self.acceleration.method == "none":
+            self.step, totals.simulated = plan.span, end - totals.origin
+
+    def _review(self, remaining: float) -> None:
+        """Choose the moments and, if it is left to us, the micro step."""
+        system, settings, control = self.system, self.acceleration, self._control
+        accelerated = settings.method != "none"
+        if self._automatic and (not accelerated or self.macro_steps % REVIEW_INTERVAL == 0):
+            # A system without a rate of its own leaves the step to error control, from a cautious start.
+            suggested = system.suggest_step(self.time, remaining)
+            self.step = suggested if suggested < math.inf else 2 * (control.proposal or FLOOR * remaining)
+            if accelerated and settings.max_step:
+                self.step = min(self.step, settings.max_step / (1 + (settings.burst or settings.least_burst)))
+        control.step = self.step
+        if accelerated and math.isinf(control.largest_gain) and self.macro_steps % REVIEW_INTERVAL == 0:
+            # Differences need the same moments at all times, so they get a fixed number.
+            tolerance = settings.tolerance if settings.uses_generator else 0.0
+            control.largest_gain = system.choose_moments(settings.moments, tolerance)
+        if self._long and control.tolerance and not control.proposal:
+            control.proposal = FIRST_JUMP * system.suggest_step(self.time, remaining)
+
+    def _plan(self, until: float) -> tuple[Plan, float, Array | None]:
+        """The next step, cut short where the forcing bends; its end; and the size of the forcing in it."""
+        control, start, forcing = self._control, self.time, None
+        plan = control.plan(until - start)
+        end = until if plan.span == until - start else start + plan.span
+        if control.tolerance and self.system.forcing:
+            elapsed = start - self._totals.origin
+            clear, forcing = self._lookout.clear_until(start, end, self.step, control.tolerance, elapsed)
+            if clear < end:
+                plan = control.plan(clear - start)
+                end = clear if plan.span == clear - start else start + plan.span
+        return plan, end, forcing
 
     def _attempt(self, plan: Plan) -> tuple[float, History]:
         """Simulate, restrict, extrapolate and match. Return the error and the history that would follow."""
@@ -101,6 +201,10 @@ class Integrator:
             error, history = self._multistep(plan)
         elif not plan.jumps:
             self._simulate(start, plan.burst, plan.dt)
+        elif self._long:
+            time = self._simulate(start, plan.burst, plan.dt)
+            error, steps = system.long_step(time, end, settings.tolerance or Acceleration.tolerance)
+            self._count(steps)
         elif settings.uses_generator:
             time = self._simulate(start, plan.burst, plan.dt)
             error = system.jump(time, end, settings.degree, settings.tolerance)
@@ -111,11 +215,17 @@ class Integrator:
                 times.append(self._simulate(times[-1], settings.chord, plan.dt))
                 moments.append(system.restrict(times[-1]))
             error = self._extrapolate_and_match(times, moments, end)
-        return max(error, system.arrive(end)) if error < math.inf else math.inf, history
+        if self._control.may_reject(plan) and not error < (2 * self._control.tolerance or math.inf):
+            return error if error < math.inf else math.inf, history  # lost anyway: spare the flow solver
+        return max(error, system.arrive(end)), history
+
+    def _count(self, steps: int) -> None:
+        self.micro_steps += steps
+        self._totals.simulated += steps * self.step
 
     def _simulate(self, time: float, steps: int, dt: float) -> float:
         for k in range(steps):
-            self.micro_steps += 1
+            self._count(1)
             self.system.step(time + k * dt, dt)
         return time + steps * dt
 
@@ -148,16 +258,22 @@ class Integrator:
     def state(self) -> State:
         """All that is needed to continue, the system's state included."""
         return {
-            **{f"system.{name}": value for name, value in self.system.state().items()},
+            **nested("system", self.system.state()),
             **self._history.state(self.system.keys),
-            "times": np.array([self.time, self._origin, self._plain_time]),
+            "times": np.array([self.time, *astuple(self._totals), self.step, *self._lookout.impulses]),
             "counts": np.array([self.micro_steps, self.macro_steps, self.rejected_steps]),
             "control": self._control.state(),
         }
 
     def load_state(self, read: Read) -> None:
-        self.system.load_state(lambda name, *keys: read(f"system.{name}", *keys))
+        self.system.load_state(within("system", read))
         self._history = History.load(read, self.system.keys)
-        self.time, self._origin, self._plain_time = map(float, read("times"))
         self.micro_steps, self.macro_steps, self.rejected_steps = map(int, read("counts"))
         self._control.load_state(read("control"))
+        self.time, origin, plain_time, *more = map(float, read("times"))
+        # Format version 1 has a fixed step, and ends here.
+        inaccurate, simulated, step, *impulses = more or (0.0, self.micro_steps * self.step, self.step)
+        self._totals = _Totals(origin, plain_time, inaccurate, simulated)
+        self.step = step if self._automatic else self.step
+        if len(impulses) == len(self._lookout.impulses):
+            self._lookout.impulses[:] = impulses

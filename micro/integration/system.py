@@ -1,18 +1,21 @@
 """What the accelerated integrator drives."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from ...common.errors import InputError
 from ...common.state import Array, Read, State
+from .forcing import Signal
 
 
 class System(ABC):
     """One or more ensembles, with whatever moves along with them.
 
-    A macro step calls `save`, `depart`, `step` K times, then `jump` or `restrict` and `match`, and
-    `arrive`. A rejected one ends with `restore`. Every method is collective, and the numbers and
+    A macro step calls `save`, `depart`, `step` K times, then `long_step`, `jump`, or `restrict` and `match`,
+    and `arrive`. A rejected one ends with `restore`. Every method is collective, and the numbers and
     booleans it returns are the same on all ranks. Moments have the shape `(ensembles, moments)`.
     """
 
@@ -21,6 +24,11 @@ class System(ABC):
 
     jump_cost: float = 3.0
     """About how many micro steps take as long as a jump. Error control does not attempt a shorter one."""
+
+    forcing: Sequence[Signal] = ()
+    """What drives the system in time. Error control lets no step pass over a feature of these."""
+
+    has_long_step: bool = False
 
     @abstractmethod
     def step(self, time: float, dt: float) -> None:
@@ -69,6 +77,17 @@ class System(ABC):
     def arrive(self, time: float) -> float:
         """End a macro step. A flow solves for its velocity, and returns the error of its prediction."""
         return 0.0
+
+    def suggest_step(self, time: float, span: float) -> float:
+        """A micro step that errs by about 0.1% from `time` on, looking no further than `span` ahead."""
+        raise InputError(f"A {type(self).__name__} cannot choose its own time step. Give the integrator one.")
+
+    def long_step(self, start: float, end: float, tolerance: float) -> tuple[float, int]:
+        """Carry the ensembles over the jump, and match them to their extrapolated moments.
+
+        Return the relative error, and the number of steps that it took.
+        """
+        raise NotImplementedError
 
     def choose_moments(self, levels: int | None, tolerance: float) -> float:
         """Use `levels` moments, or as many as `tolerance` needs. Return the largest gain they support."""

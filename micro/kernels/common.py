@@ -19,6 +19,17 @@ class Setup(NamedTuple):
     """Realizations on all ranks together."""
 
 
+class Sums(NamedTuple):
+    """Short rows, for sums over an ensemble on their way through the ranks."""
+
+    mean_field: Array
+    """E|X|², and the factor and the scale that it gives."""
+    kramers: Array
+    correlations: Array
+    covariance: Array
+    failures: Array
+
+
 class Scratch(NamedTuple):
     """One ensemble's worth of float64 rows, which stay in the cache while passes run over them."""
 
@@ -28,8 +39,7 @@ class Scratch(NamedTuple):
     """|X|²."""
     factors: Array
     weights: Array
-    sums: Array
-    """`(5, 15)`: the first row for `spring`, the last for `slope`, and the others for the kernel."""
+    sums: Sums
     ones: Array
     bits: tuple[Array, ...]
 
@@ -37,7 +47,8 @@ class Scratch(NamedTuple):
 def make_scratch(dimension: int, size: int) -> Scratch:
     dumbbells, moved = np.empty((2, dimension, size))
     lengths, factors, weights = np.empty((3, size))
-    return Scratch(dumbbells, moved, lengths, factors, weights, np.empty((5, 15)), np.ones(size), make_bits())
+    sums = Sums(*map(np.empty, (3, 6, 15, 15, 1)))
+    return Scratch(dumbbells, moved, lengths, factors, weights, sums, np.ones(size), make_bits())
 
 
 @vectorised
@@ -85,7 +96,8 @@ def spring(comm: Any, setup: Setup, scratch: Scratch, implicit: float) -> None:
     """`apply_law` to the scratch lengths, giving its factors and, as its weights, the scales."""
     lengths = scratch.lengths
     if setup.law.mean_field:
-        mean, factor, scale = scratch.sums[0, :1], scratch.sums[0, 1:2], scratch.sums[0, 2:3]
+        row = scratch.sums.mean_field
+        mean, factor, scale = row[:1], row[1:2], row[2:3]
         mean[0] = _sum(lengths) / setup.size
         total(comm, mean)
         apply_law(setup.law, mean, factor, scale, implicit)

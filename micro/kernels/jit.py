@@ -12,8 +12,11 @@ from numba import types
 from numba.extending import intrinsic, overload, register_jitable
 
 from ...common.state import Array
+from .cache import cached
 
-_SOURCES = hashlib.sha256(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py"))))
+_FOLDER = Path(__file__).parent
+_FILES = [*sorted(_FOLDER.rglob("*.py")), _FOLDER.parent / "integration" / "long_step.py"]
+_SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in _FILES))
 
 
 # Counting references to the views of an ensemble costs as much as stepping 200 dumbbells. Without
@@ -29,17 +32,17 @@ def stamped(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile with IEEE semantics, so that a NaN can be detected."""
-    return numba.njit(cache=True, fastmath=False, **_OPTIONS)(stamped(function))
+    return cached(numba.njit(fastmath=False, **_OPTIONS)(stamped(function)))
 
 
 def vectorised(function: Callable[..., Any]) -> Any:
     """Compile a loop over dumbbells. Reordered sums are what allows vector instructions."""
-    return numba.njit(cache=True, fastmath=True, **_OPTIONS)(stamped(function))
+    return cached(numba.njit(fastmath=True, **_OPTIONS)(stamped(function)))
 
 
 def lanewise(function: Callable[..., Any]) -> Any:
     """Compile a loop without reordering, so that an element's result does not depend on its place."""
-    return numba.njit(cache=True, fastmath={"contract"}, **_OPTIONS)(stamped(function))
+    return cached(numba.njit(fastmath={"contract"}, **_OPTIONS)(stamped(function)))
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -74,6 +77,22 @@ def total(comm: Any, sums: Array) -> None:
 @overload(total, jit_options=_OPTIONS)
 def _total(comm: Any, sums: Any) -> Any:
     def on_one_rank(comm: Any, sums: Any) -> None:
+        return None
+
+    return on_one_rank if isinstance(comm, types.NoneType) else None
+
+
+def total_before(comm: Any, counts: Array, out: Array) -> None:
+    """Add to `out` the sum of `counts` over the ranks before this one."""
+    if comm is not None:
+        before = np.zeros_like(counts)
+        comm.Exscan(counts, before)
+        out += before if comm.rank else 0
+
+
+@overload(total_before, jit_options=_OPTIONS)
+def _total_before(comm: Any, counts: Any, out: Any) -> Any:
+    def on_one_rank(comm: Any, counts: Any, out: Any) -> None:
         return None
 
     return on_one_rank if isinstance(comm, types.NoneType) else None

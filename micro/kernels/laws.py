@@ -13,12 +13,16 @@ import numpy as np
 from numba import carray, types
 
 from ...common.state import Array
+from .cache import disk_cache
 from .jit import call_address, compiled, stamped, vectorised
 
 _POINTER = types.CPointer(types.float64)
 _SIGNATURE = types.void(_POINTER, _POINTER, _POINTER, types.intp, types.float64, types.float64)
 _ROOM = 1e-12
 """A law is never evaluated nearer to full extension than this."""
+_SETTLED = 3e-7
+"""After a relative change this small, Newton's method has only its square to go."""
+_MOST_ITERATIONS = 100
 
 
 class Law(NamedTuple):
@@ -57,28 +61,26 @@ def _newton(room: float, a: float, c: float) -> float:
 @vectorised
 def _fene_implicit(lengths: Array, factors: Array, scales: Array, c: float, b: float) -> None:
     # Short loops let the processor overlap the slow roots and divisions of many dumbbells.
+    rooms, lowest = factors, scales
     for j in range(lengths.size):
-        p = lengths[j] / b - 1 + 2 * c
-        factors[j] = (np.sqrt(p * p + 8 * c) - p) / 2  # the root if c² is dropped
-    for _ in range(2):
+        # With s = |Y|/√b, (|X|/√b − s)(1 − s) = c s/(1 + s), whose right side a rough s gives well.
+        reach = np.sqrt(lengths[j] / b)
+        rough, beyond = min(reach, 1 + c), reach - 1
+        gap = (np.sqrt(beyond * beyond + 4 * c * rough / (1 + c + rough)) - beyond) / 2
+        lowest[j] = c / (c + reach)  # below the root, and free of cancellation
+        rooms[j] = max(gap * (2 - gap), lowest[j])
+    for _ in range(_MOST_ITERATIONS):
+        unsettled = 0
         for j in range(lengths.size):
-            factors[j] = _newton(factors[j], lengths[j] / b, c)
-    stiff = 0
+            room = max(_newton(rooms[j], lengths[j] / b, c), lowest[j])
+            unsettled += abs(room - rooms[j]) > _SETTLED * room
+            rooms[j] = room
+        if not unsettled:
+            break
     for j in range(lengths.size):
-        room = factors[j]
-        stiff += room < 20 * c
+        room = rooms[j]
         inverse = 1 / (room * (room + c))
         factors[j], scales[j] = (room + c) * inverse, room * room * inverse
-    if stiff:
-        for j in range(lengths.size):
-            if not 0 < factors[j] * c < 1 / 20:
-                a = lengths[j] / b
-                room = c / (c + np.sqrt(a))  # below the root, and free of cancellation
-                for _ in range(100):
-                    room, previous = _newton(room, a, c), room
-                    if room - previous <= 1e-9 * room:
-                        break
-                factors[j], scales[j] = 1 / room, room / (room + c)
 
 
 def _fene(lengths: Any, factors: Any, scales: Any, size: int, c: float, b: float) -> None:
@@ -93,7 +95,8 @@ def _fene(lengths: Any, factors: Any, scales: Any, size: int, c: float, b: float
 def built_in(name: str) -> Any:
     """The C function of the spring "hookean" or "fene"."""
     function = {"hookean": _hookean, "fene": _fene}[name]
-    return numba.cfunc(_SIGNATURE, cache=True, error_model="numpy", fastmath=True)(stamped(function))
+    writable = disk_cache(stamped(function)) is not None
+    return numba.cfunc(_SIGNATURE, cache=writable, error_model="numpy", fastmath=True)(function)
 
 
 def custom(factor: Callable[[float], float]) -> Any:

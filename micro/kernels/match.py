@@ -16,6 +16,11 @@ from .moments import NO_CAP, restrict
 from .tensors import COLUMN, COMPONENT, ROW, apply, load, put, store, symmetric, trace
 
 ITERATIONS = 40
+ROUNDING = 1e-14
+STALLED, MOST_STALLS = 0.7, 3
+"""A step that leaves this share of the residual has stalled. After so many, the target is out of reach."""
+FAST = 0.1
+"""The Gram matrix is kept while a step leaves no more than this share."""
 _MONOMIALS = "xxxx xxxy xxyy xyyy yyyy xxzz xyzz yyzz zzzz xxxz xxyz xyyz yyyz xzzz yzzz"
 _NAMES = ["xyz"[i] + "xyz"[j] for i, j in zip(ROW, COLUMN, strict=True)]
 QUARTIC = np.reshape(
@@ -33,14 +38,10 @@ class Newton(NamedTuple):
     quartics: Array
     gram: Array
     """Its Cholesky factor, with the diagonal inverted."""
-    work: Array
-    """Three more sets of moments, for a jump."""
-    clearance: Array
-    """One number: matching pushes no dumbbell nearer to full extension than this share of b."""
 
 
 def make_newton(levels: int, n: int) -> Newton:
-    shapes = (levels, n), (levels, n), (2 * levels - 2, 15), (levels * n, levels * n), (3, levels, n), (1,)
+    shapes = (levels, n), (levels, n), (2 * levels - 2, 15), (levels * n, levels * n)
     return Newton(*map(np.zeros, shapes))
 
 
@@ -76,7 +77,7 @@ def _second(newton: Newton, level: int, i: int, j: int) -> float:
 
 
 @compiled
-def _factorise(newton: Newton) -> None:
+def _factorise(newton: Newton, ridge: float) -> None:
     gram, n = newton.gram, newton.moments.shape[1]
     for row in range(gram.shape[0]):
         m, a = divmod(row, n)
@@ -89,26 +90,27 @@ def _factorise(newton: Newton) -> None:
                     entry += _second(newton, m + p, j, v)
                 if j == u:
                     entry += _second(newton, m + p, i, v)
-            rest = entry
+            rest = entry if column < row else entry * (1 + ridge)
             for k in range(column):
                 rest -= gram[row, k] * gram[column, k]
             if column < row:
                 gram[row, column] = rest * gram[column, column]
             else:
                 # A moment that the others determine to rounding error gets no multiplier.
-                gram[row, row] = 1 / np.sqrt(rest) if rest > 1e-14 * entry else 0.0
+                gram[row, row] = 1 / np.sqrt(rest) if rest > ROUNDING * entry else 0.0
 
 
 @driver
-def linearise(comm: Any, setup: Setup, scratch: Scratch, newton: Newton) -> None:
+def linearise(comm: Any, setup: Setup, scratch: Scratch, newton: Newton, ridge: float) -> None:
+    """Factorise the Gram matrix, with its diagonal raised by the share `ridge`."""
     if newton.quartics.size:
         _quartic_sums(scratch, newton.quartics, setup)
         total(comm, newton.quartics)
-    _factorise(newton)
+    _factorise(newton, ridge)
 
 
 @compiled
-def _solve(gram: Array, multipliers: Array) -> None:
+def solve(gram: Array, multipliers: Array) -> None:
     """Turn the residual in the multipliers into the matrices Λ[m] of the potential Σ |X|^2m X·Λ[m]X."""
     x, n = multipliers.reshape(-1), multipliers.shape[1]
     for row in range(x.size):
@@ -124,7 +126,8 @@ def _solve(gram: Array, multipliers: Array) -> None:
 
 
 @vectorised
-def _displace(scratch: Scratch, multipliers: Array, ceiling: float, setup: Setup) -> None:
+def displace(scratch: Scratch, multipliers: Array, setup: Setup) -> None:
+    """moved = dumbbells + Σ λ_l ∇u_l."""
     dumbbells, moved, lengths, powers = scratch.dumbbells, scratch.moved, scratch.lengths, scratch.weights
     layout, tensor = setup.layout, symmetric(multipliers[0], 0.0)
     for j in range(lengths.size):
@@ -143,28 +146,23 @@ def _displace(scratch: Scratch, multipliers: Array, ceiling: float, setup: Setup
             store(moved, j, p, q, r, layout)
             powers[j] = power
 
-    # No dumbbell may rise more than halfway to the ceiling; later steps make up for those held back.
-    held = 0
+
+@vectorised
+def _follow(scratch: Scratch, ceiling: float, setup: Setup) -> None:
+    """dumbbells = moved, but none rises more than halfway to the ceiling. Later steps make up for that."""
+    dumbbells, lengths, layout = scratch.dumbbells, scratch.lengths, setup.layout
     for j in range(lengths.size):
-        x, y, z = load(moved, j, layout)
-        store(dumbbells, j, x, y, z, layout)
-        powers[j] = (max(ceiling, lengths[j]) + lengths[j]) / 2
-        held += x * x + y * y + z * z > powers[j]
-    if held:
-        for j in range(lengths.size):
-            x, y, z = load(dumbbells, j, layout)
-            scale = np.sqrt(min(1.0, powers[j] / (x * x + y * y + z * z)))
-            store(dumbbells, j, scale * x, scale * y, scale * z, layout)
+        x, y, z = load(scratch.moved, j, layout)
+        scale = np.sqrt(min(1.0, (max(ceiling, lengths[j]) + lengths[j]) / (2 * (x * x + y * y + z * z))))
+        store(dumbbells, j, scale * x, scale * y, scale * z, layout)
 
 
 @driver
-def newton_step(comm: Any, setup: Setup, scratch: Scratch, newton: Newton, target: Array) -> None:
-    """Towards `target`, which may hold the lowest levels only."""
-    multipliers = newton.multipliers[: len(target)]
-    assign(multipliers, 1.0, target, -1.0, newton.moments)
-    _solve(newton.gram, multipliers)
-    ceiling = NO_CAP if setup.law.mean_field else min(setup.law.extensibility, NO_CAP)
-    _displace(scratch, multipliers, ceiling * (1 - newton.clearance[0]), setup)
+def _newton_step(comm: Any, setup: Setup, scratch: Scratch, newton: Newton, target: Array) -> None:
+    assign(newton.multipliers, 1.0, target, -1.0, newton.moments)
+    solve(newton.gram, newton.multipliers)
+    displace(scratch, newton.multipliers, setup)
+    _follow(scratch, NO_CAP if setup.law.mean_field else min(setup.law.extensibility, NO_CAP), setup)
     restrict(comm, setup, scratch, newton.moments)
 
 
@@ -189,13 +187,13 @@ def converge(
     for _ in range(ITERATIONS):
         if size <= tolerance:
             break
-        newton_step(comm, setup, scratch, newton, target)
+        _newton_step(comm, setup, scratch, newton, target)
         size, previous = residual(newton.moments, target), size
-        stalls += size > 0.7 * previous
-        if stalls > 3 or size == np.inf:
+        stalls += size > STALLED * previous
+        if stalls > MOST_STALLS or size == np.inf:
             return False
-        if size > max(tolerance, 0.1 * previous):
-            linearise(comm, setup, scratch, newton)
+        if size > max(tolerance, FAST * previous):
+            linearise(comm, setup, scratch, newton, 0.0)
     overstretched = setup.law.mean_field and not trace(newton.moments[0]) < setup.law.extensibility
     return size <= tolerance and not overstretched
 
@@ -212,11 +210,10 @@ def _match_all(
     out: Array,
     means: Array,
 ) -> bool:
-    newton.clearance[0] = 0.0
     for member in range(ensembles.shape[0]):
         copy(ensembles[member], scratch.dumbbells)
         restrict(comm, setup, scratch, newton.moments)
-        linearise(comm, setup, scratch, newton)
+        linearise(comm, setup, scratch, newton, 0.0)
         if not converge(comm, setup, scratch, newton, targets[member], tolerance):
             return False
         finish(comm, setup, scratch, scratch.dumbbells, out[member], means[member])

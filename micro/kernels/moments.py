@@ -6,7 +6,7 @@ U has the shape `(L, n)`. All functions here work on the scratch dumbbells.
 from typing import Any
 
 from ...common.state import Array
-from .common import Scratch, Setup, copy, fetch, spring
+from .common import Scratch, Setup, copy, spring
 from .jit import Kernel, compiled, driver, total, vectorised
 from .tensors import (
     COLUMN,
@@ -15,8 +15,8 @@ from .tensors import (
     Matrix,
     add_outer,
     apply,
-    gradient_at,
     load,
+    of_member,
     product,
     put,
     symmetric,
@@ -28,39 +28,53 @@ NO_CAP = 1e300
 
 
 @vectorised
-def power_sums(scratch: Scratch, moments: Array, setup: Setup) -> None:
-    """This rank's share of U. Also sets the scratch lengths."""
-    dumbbells, lengths, powers, layout = scratch.dumbbells, scratch.lengths, scratch.weights, setup.layout
+def _lowest_sums(scratch: Scratch, outer: Array, setup: Setup) -> None:
     sums: tuple[float, ...] = NO_SUMS
+    for j in range(scratch.lengths.size):
+        x, y, z = load(scratch.dumbbells, j, setup.layout)
+        sums = add_outer(sums, 1.0, x, y, z, setup.layout)
+        scratch.lengths[j] = x * x + y * y + z * z
+    put(outer, sums, 1 / setup.size)
+
+
+@vectorised
+def higher_sums(scratch: Scratch, moments: Array, setup: Setup) -> None:
+    """This rank's share of U[1:], two levels in a pass. The scratch lengths must be the dumbbells'."""
+    dumbbells, lengths, powers, layout = scratch.dumbbells, scratch.lengths, scratch.weights, setup.layout
     for j in range(lengths.size):
-        x, y, z = load(dumbbells, j, layout)
-        sums = add_outer(sums, 1.0, x, y, z, layout)
-        lengths[j] = powers[j] = x * x + y * y + z * z
-    put(moments[0], sums, 1 / setup.size)
-    for m in range(1, moments.shape[0]):
-        sums = NO_SUMS
+        powers[j] = lengths[j]
+    for m in range(1, len(moments), 2):
+        odd: tuple[float, ...] = NO_SUMS
+        even: tuple[float, ...] = NO_SUMS
         for j in range(lengths.size):
             x, y, z = load(dumbbells, j, layout)
-            sums = add_outer(sums, powers[j], x, y, z, layout)
-            powers[j] *= lengths[j]
-        put(moments[m], sums, 1 / setup.size)
+            following = powers[j] * lengths[j]
+            odd, even = (
+                add_outer(odd, powers[j], x, y, z, layout),
+                add_outer(even, following, x, y, z, layout),
+            )
+            powers[j] = following * lengths[j]
+        put(moments[m], odd, 1 / setup.size)
+        if m + 1 < len(moments):
+            put(moments[m + 1], even, 1 / setup.size)
 
 
 @driver
 def restrict(comm: Any, setup: Setup, scratch: Scratch, moments: Array) -> None:
-    power_sums(scratch, moments, setup)
+    """U. Also sets the scratch lengths."""
+    _lowest_sums(scratch, moments[0], setup)
+    higher_sums(scratch, moments, setup)
     total(comm, moments)
 
 
 @vectorised
-def _drift_sums(scratch: Scratch, kappa: Matrix, most: float, out: Array, setup: Setup) -> None:
+def _drift_sums(scratch: Scratch, kappa: Matrix, out: Array, setup: Setup) -> None:
     """The terms that do not close: E[X⊗F], then E[|X|^(2m−2) (2m X·κX − (m + 1) X·F/λ) X⊗X]."""
     dumbbells, lengths, factors, powers = scratch.dumbbells, scratch.lengths, scratch.factors, scratch.weights
     layout = setup.layout
     sums: tuple[float, ...] = NO_SUMS
     for j in range(lengths.size):
         x, y, z = load(dumbbells, j, layout)
-        factors[j] = min(factors[j], most)
         sums = add_outer(sums, factors[j], x, y, z, layout)
         powers[j] = 1.0
     put(out[0], sums, 1 / setup.size)
@@ -76,74 +90,44 @@ def _drift_sums(scratch: Scratch, kappa: Matrix, most: float, out: Array, setup:
 
 
 @compiled
-def _add_closed_terms(out: Array, kramers: Array, moments: Array, kappa: Matrix, d: int, time: float) -> None:
+def diffusion(moments: Array, m: int, a: int, dimension: int) -> float:
+    """What the noise adds to component `a` of U[m] in a relaxation time. It needs U[m − 1] alone."""
+    rate = m * (2 * m + dimension + 2) * moments[m - 1, a] if m > 0 else 0.0
+    if ROW[a] == COLUMN[a]:
+        rate += trace(moments[m - 1]) if m > 0 else 1.0
+    return rate
+
+
+@compiled
+def _add_closed_terms(out: Array, moments: Array, kappa: Matrix, dimension: int, time: float) -> None:
     for a in range(out.shape[1]):
-        kramers[a] = out[0, a]
         out[0, a] /= -time
     for m in range(out.shape[0]):
         stretch = product(kappa, symmetric(moments[m], 0.0))
         for a in range(out.shape[1]):
             i, j = ROW[a], COLUMN[a]
-            out[m, a] += stretch[3 * i + j] + stretch[3 * j + i]
-            if m > 0:
-                out[m, a] += m * (2 * m + d + 2) * moments[m - 1, a] / time
-            if i == j:
-                out[m, a] += (trace(moments[m - 1]) if m > 0 else 1.0) / time
+            out[m, a] += stretch[3 * i + j] + stretch[3 * j + i] + diffusion(moments, m, a, dimension) / time
 
 
 @driver
-def slope(
-    comm: Any, setup: Setup, scratch: Scratch, kappa: Matrix, most: float, moments: Array, out: Array
-) -> None:
-    """dU/dt, straight after `restrict` has given `moments`, with the spring's factor capped at `most`.
-
-    E[X⊗F] is left in the last row of the scratch sums.
-    """
+def slope(comm: Any, setup: Setup, scratch: Scratch, kappa: Matrix, moments: Array, out: Array) -> None:
+    """dU/dt, straight after `restrict` has given `moments`."""
     spring(comm, setup, scratch, 0.0)
-    _drift_sums(scratch, kappa, most, out, setup)
+    _drift_sums(scratch, kappa, out, setup)
     total(comm, out)
-    _add_closed_terms(
-        out, scratch.sums[-1], moments, kappa, scratch.dumbbells.shape[0], setup.relaxation_time
-    )
+    _add_closed_terms(out, moments, kappa, scratch.dumbbells.shape[0], setup.relaxation_time)
 
 
 @driver
 def _restrict_all(
-    comm: Any, setup: Setup, scratch: Scratch, ensembles: Array, paths: Array, position: float, out: Array
+    comm: Any, setup: Setup, scratch: Scratch, ensembles: Array, kappa: Array, moments: Array, slopes: Array
 ) -> None:
-    """Fill `out`, `(1, ensembles, L, n)`, with U, or `(2, ensembles, L, n)` with U and its slope."""
+    """Fill `moments`, `(ensembles, L, n)`, with U, and `slopes` with dU/dt unless it is empty."""
     for member in range(ensembles.shape[0]):
         copy(ensembles[member], scratch.dumbbells)
-        restrict(comm, setup, scratch, out[0, member])
-        if out.shape[0] > 1:
-            kappa = gradient_at(paths[member], position)
-            slope(comm, setup, scratch, kappa, NO_CAP, out[0, member], out[1, member])
-
-
-@vectorised
-def _radial_sums(scratch: Scratch, out: Array, size: int) -> None:
-    """This rank's share of E[r^(k+2) f^i] in out[i, k], with r = |X|²."""
-    lengths, factors, powers = scratch.lengths, scratch.factors, scratch.weights
-    for j in range(lengths.size):
-        powers[j] = lengths[j] * lengths[j]
-    for k in range(out.shape[1]):
-        plain = once = twice = 0.0
-        for j in range(lengths.size):
-            plain += powers[j]
-            once += powers[j] * factors[j]
-            twice += powers[j] * factors[j] * factors[j]
-            powers[j] *= lengths[j]
-        out[0, k], out[1, k], out[2, k] = plain / size, once / size, twice / size
-
-
-@driver
-def _radial_sums_all(comm: Any, setup: Setup, scratch: Scratch, ensembles: Array, out: Array) -> None:
-    for member in range(ensembles.shape[0]):
-        fetch(ensembles[member], scratch, setup.layout)
-        spring(comm, setup, scratch, 0.0)
-        _radial_sums(scratch, out[member], setup.size)
-    total(comm, out)
+        restrict(comm, setup, scratch, moments[member])
+        if len(slopes):
+            slope(comm, setup, scratch, of_member(kappa, member), moments[member], slopes[member])
 
 
 restrict_all = Kernel(_restrict_all)
-radial_sums_all = Kernel(_radial_sums_all)

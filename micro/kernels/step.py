@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...common.state import Array
-from .common import Scratch, Setup, deposit, fetch, finish, measure, spring
+from .common import Scratch, Setup, deposit, finish, spring
 from .jit import Kernel, compiled, driver, total, vectorised
-from .moments import NO_CAP, restrict, slope
+from .moments import NO_CAP
 from .philox import normal
 from .tensors import (
     IDENTITY,
@@ -24,26 +24,25 @@ from .tensors import (
     apply,
     combine,
     exponential,
-    gradient_at,
     load,
     matrix,
     norm,
+    of_member,
     product,
     put,
+    scaled,
     store,
     symmetric,
     transpose,
     whitening,
 )
-from .transport import Donors, gather
+from .transport import Donors, pick_up
 
 RETRIES = 1000
 
 
 class Step(NamedTuple):
     dt: float
-    position: float
-    """Where along its path each ensemble takes κ."""
     implicit: bool
     variance_reduction: bool
     seed: np.uint64
@@ -63,18 +62,23 @@ class _Rule(NamedTuple):
 
 
 @compiled
+def largest_factor(setup: Setup, dt: float, kappa: Matrix) -> float:
+    """A dumbbell at, or interpolated beyond, full extension has no usable force. In half a step it can
+    only recoil by √(h/4) of its length, plus what the flow adds."""
+    h = dt / setup.relaxation_time
+    recoil = min(1.0, np.sqrt(h / 4) + norm(kappa) * dt)
+    return max(recoil * 4 / h, 2.0) if setup.law.extensibility < np.inf else NO_CAP
+
+
+@compiled
 def _rule(setup: Setup, step: Step, kappa: Matrix) -> _Rule:
     h = step.dt / setup.relaxation_time
     if not step.implicit:
-        shake = combine(np.sqrt(h), IDENTITY, 0.0, IDENTITY)
+        shake = scaled(np.sqrt(h), IDENTITY)
         return _Rule(combine(1.0, IDENTITY, step.dt, kappa), IDENTITY, shake, h / 2, NO_CAP)
-    # A dumbbell at, or interpolated beyond, full extension has no usable force. In half a step it
-    # can only recoil by √(h/4) of its length, plus what the flow adds.
-    recoil = min(1.0, np.sqrt(h / 4) + norm(kappa) * step.dt)
-    most = max(recoil * 4 / h, 2.0) if setup.law.extensibility < np.inf else NO_CAP
-    half = exponential(combine(step.dt / 2, kappa, 0.0, IDENTITY))
+    half = exponential(scaled(step.dt / 2, kappa))
     whole = product(half, half)
-    return _Rule(whole, whole, combine(np.sqrt(h), half, 0.0, IDENTITY), h / 4, most)
+    return _Rule(whole, whole, scaled(np.sqrt(h), half), h / 4, largest_factor(setup, step.dt, kappa))
 
 
 @vectorised
@@ -174,39 +178,27 @@ def _step_all(
     ensembles: Array,
     donors: Donors,
     members: Array,
-    paths: Array,
+    kappa: Array,
     noise: Array,
     out: Array,
     means: Array,
-    origins: Array,
 ) -> int:
     """Step the `members`. Return how many of them accept-reject gave up on.
 
     `noise` is `(1, dimension, size)` if all share it, and else has a stream for each ensemble.
-    Unless `origins` is empty, it gets the moments and their slope from the start of the paths.
     """
     layout, h = setup.layout, step.dt / setup.relaxation_time
     confined = setup.law.extensibility < np.inf and not setup.law.mean_field and not step.implicit
     bound = (1 - np.sqrt(h)) * setup.law.extensibility
-    sums, covariance, failures = scratch.sums[1], scratch.sums[2], scratch.sums[3, :1]
-    failures[0], last_stream, carried = 0, -1, donors.indices.shape[1] > 0
+    sums, covariance, failures = scratch.sums.correlations, scratch.sums.covariance, scratch.sums.failures
+    failures[0], last_stream = 0, -1
     for member in members:
         stream = member if noise.shape[0] > 1 else 0
-        rule = plain = _rule(setup, step, gradient_at(paths[member], step.position))
-        if carried:
-            gather(ensembles, donors, member, scratch.dumbbells)
-            if confined or not len(origins):
-                measure(scratch.dumbbells, scratch.lengths, layout)
-        else:
-            fetch(ensembles[member], scratch, layout)
+        rule = plain = _rule(setup, step, of_member(kappa, member))
+        pick_up(ensembles, donors, member, scratch, layout)
         if confined:
             _confine(scratch, bound)
-        if len(origins):
-            moments, kappa = origins[member, 0], gradient_at(paths[member], 0.0)
-            restrict(comm, setup, scratch, moments)
-            slope(comm, setup, scratch, kappa, plain.most, moments, origins[member, 1])
-        else:
-            spring(comm, setup, scratch, 0.0)
+        spring(comm, setup, scratch, 0.0)
         if step.variance_reduction:
             if stream != last_stream:
                 _correlate(noise[stream], noise[stream], covariance, setup)

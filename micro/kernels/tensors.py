@@ -127,6 +127,12 @@ def exponential(a: Matrix) -> Matrix:
 
 
 @compiled
+def root(a: Matrix) -> Matrix:
+    """The Cholesky factor C of a, so that C Cᵀ = a."""
+    return product(a, transpose(whitening(a)))
+
+
+@compiled
 def whitening(a: Matrix) -> Matrix:
     """The inverse W of the Cholesky factor of a, so that W a Wᵀ = I."""
     p = 1 / np.sqrt(a[0])
@@ -143,6 +149,16 @@ def trace(s: Array) -> float:
 
 
 @compiled
-def gradient_at(path: Array, position: float) -> Matrix:
-    """κ at `position` in [0, 1] of a path given as its mean and its change, `(2, 9)`."""
-    return combine(1.0, matrix(path[0]), position - 0.5, matrix(path[1]))
+def of_member(rows: Array, member: int) -> Matrix:
+    """A member's row of `(ensembles, 9)`, or the one row that all share."""
+    return matrix(rows[min(member, len(rows) - 1)])
+
+
+@compiled
+def scaled(p: float, a: Matrix) -> Matrix:
+    return combine(p, a, 0.0, a)
+
+
+@compiled
+def diagonal_sum(a: Matrix) -> float:
+    return a[0] + a[4] + a[8]

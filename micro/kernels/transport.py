@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...common.state import Array
-from .common import copy
+from .common import Scratch, copy, fetch, measure
 from .jit import compiled, vectorised
+from .tensors import Layout
 
 GROUP = 6
 """Donors are added this many at a time, so their number is padded to a multiple of it."""
@@ -53,6 +54,16 @@ def gather(ensembles: Array, donors: Donors, member: int, out: Array) -> None:
     for k in range(0, donors.indices.shape[1], GROUP):
         indices, weights = donors.indices[member, k:], donors.weights[member, k:]
         _add_group(out.reshape(-1), ensembles, donors.halo, indices, weights, k == 0)
+
+
+@compiled
+def pick_up(ensembles: Array, donors: Donors, member: int, scratch: Scratch, layout: Layout) -> None:
+    """Bring the dumbbells that `member` starts from, and their lengths, into the scratch rows."""
+    if donors.indices.shape[1]:
+        gather(ensembles, donors, member, scratch.dumbbells)
+        measure(scratch.dumbbells, scratch.lengths, layout)
+    else:
+        fetch(ensembles[member], scratch, layout)
 
 
 @compiled

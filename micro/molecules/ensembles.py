@@ -1,221 +1,151 @@
-"""A batch of dumbbell ensembles: the one class that calls the kernels."""
+"""The seam between a molecular model and the rest: all that anything else may ask of molecules."""
 
-from collections.abc import Iterable
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 
-from ...common.errors import SimulationError
-from ...common.state import Array
-from ..kernels import philox
-from ..kernels.common import Setup, make_scratch
-from ..kernels.jump import Jump, jump_all
-from ..kernels.match import make_newton, match_all
-from ..kernels.moments import radial_sums_all, restrict_all
-from ..kernels.step import RETRIES, Step, step_all
-from ..kernels.tensors import COLUMN, ROW
-from ..kernels.transport import Donors, gather_all, staying
-from ..noise import Noise
-from .model import Model
+from ...common.errors import InputError
+from ...common.state import Array, Read, State
+from ..kernels.tensors import COLUMN, COMPONENT, ROW
+from ..kernels.transport import Donors
+from .model import Batch, Model
 
-MATCH_TOLERANCE = 1e-9
-CALM = 100
+Carry: TypeAlias = Callable[[Array], Iterable[tuple[Donors, Array]]]
+"""For an array with a row for each node: where the rows start from, in batches that name each node once."""
 
 
-class Ensembles:
-    """`count` ensembles, each with its own velocity gradient.
+class Stretch(NamedTuple):
+    """κ during a step, as its mean and its change from start to end, each `(ensembles or 1, 3, 3)`."""
 
-    With `shared_noise` they are the nodes of a configuration field, and otherwise independent replicas.
-    `comm` splits the realizations of every ensemble. `planar` promises that κ does not couple z to x or y.
+    mean: Array
+    change: Array
+
+
+class Jump(NamedTuple):
+    """What a macro step asks of the molecules."""
+
+    span: float
+    stretch: Callable[[float, float], Stretch]
+    """Between two shares of the span."""
+    tolerance: float
+    carry: Carry | None = None
+
+
+class Outcome(NamedTuple):
+    errors: Array
+    """Of each ensemble's stress, relative to that stress. Noise does not count."""
+    steps: int
+
+
+class Ensembles(ABC):
+    """A batch of ensembles, each in a velocity gradient of its own. All methods are collective.
+
+    Symmetric tensors are `(count, n)`: the first n of the components xx, xy, yy, zz, xz, yz.
 
     Attributes:
-        configurations: `(count, dimension, this rank's size)`.
-        means: E[X⊗X] and E[X⊗F], `(count, 2, n)`, in the order of `kernels.tensors`.
-        paths: κ over the macro step, as its mean and its change, `(count, 2, 9)`. The owner sets it.
-        calm: how many macro steps in a row have jumped, up to `CALM`. The owner counts them.
+        relaxation_time: the longest.
+        viscosity: roughly the polymers' at zero shear rate, which scales the flow solver's penalties.
     """
 
-    def __init__(
-        self, model: Model, count: int, *, shared_noise: bool, planar: bool, comm: Any = None
-    ) -> None:
-        d, size = model.dimension, model.size
-        self.model, self.comm = model, comm if comm is not None and comm.size > 1 else None
-        rank, ranks = (comm.rank, comm.size) if self.comm else (0, 1)
-        self.start, self.stop = size * rank // ranks, size * (rank + 1) // ranks
-        n = 4 if d == 3 and planar else d * (d + 1) // 2
-        self.identity = (ROW[:n] == COLUMN[:n]).astype(float)
-        self.counter, self.calm = 0, CALM
-        self.paths = np.zeros((count, 2, 9))
-        self.report = np.zeros((count, 2))
-        self._setup = Setup(model.spring.compiled(), float(model.relaxation_time), (0,) * n, size)
-        self._scratch = make_scratch(d, self.stop - self.start)
-        self._noise = np.empty((1 if shared_noise else count, d, self.stop - self.start))
-        self._everyone = np.arange(count, dtype=np.int32)
-        self._newton = make_newton(self.default_levels, n)
-        self._origins = np.empty((count, 2, self.levels, n))
-        self._burst: float | None = None
-
-        self.configurations = np.empty((count, *self._noise.shape[1:]), model.dtype)
-        self.means = np.empty((count, 2, n))
-        for stream in range(len(self._noise)):
-            dumbbells, means = self._at_rest(stream)
-            members = slice(None) if shared_noise else stream
-            self.configurations[members], self.means[members] = dumbbells[:, self.start : self.stop], means
-        self._staying = [(staying(self.configurations[:0].copy()), self._everyone)]
-        self._spare, self._saved = np.empty_like(self.configurations), False
-
-    def _at_rest(self, stream: int) -> tuple[Array, Array]:
-        """A whole ensemble at rest. Variance reduction gives it the exact moments."""
-        model, n = self.model, len(self.identity)
+    def __init__(self, model: Model, batch: Batch) -> None:
+        self.model, self.batch = model, batch
         d = model.dimension
-        sample = model.spring.equilibrium(d, model.size, Noise(model.seed).generator(stream))[None]
-        sample = sample.astype(model.dtype)
-        out, means, scratch = np.empty_like(sample), np.empty((1, 2, n)), make_scratch(d, model.size)
-        exact = [model.spring.mean_length(d, m + 1) / d * self.identity for m in range(self.default_levels)]
-        tolerance = 1e-12 if model.variance_reduction else np.inf
-        for levels in range(len(exact), 0, -1):
-            newton, target = make_newton(levels, n), np.array([exact[:levels]])
-            if match_all(None, self._setup, scratch, newton, sample, target, tolerance, out, means):
-                return out[0], means[0]
-        raise SimulationError(
-            f"An ensemble of size {model.size} is too small for this spring. Raise the size."
-        )
+        n = 4 if d == 3 and batch.planar else d * (d + 1) // 2
+        self.identity = (ROW[:n] == COLUMN[:n]).astype(float)
+        self.multiplicity = 2 - self.identity
+        self.relaxation_time, self.viscosity = float(model.relaxation_time), float(model.viscosity)
 
     @property
-    def default_levels(self) -> int:
-        return 1 if self.model.spring.gaussian else 3 if self.model.size >= 100 else 2
+    @abstractmethod
+    def configurations(self) -> Array:
+        """This rank's realizations, `(count, rows, size)`. Only to be read."""
 
-    @property
-    def levels(self) -> int:
-        """L, the number of levels of moments."""
-        return len(self._newton.moments)
+    @abstractmethod
+    def step(self, dt: float, kappa: Array, carry: Carry | None = None) -> None:
+        """Take a micro step in `kappa`, `(count or 1, 3, 3)`, from where `carry` says."""
 
-    @levels.setter
-    def levels(self, levels: int) -> None:
-        if levels != self.levels:
-            self._newton = make_newton(levels, len(self.identity))
-            self._origins, self._burst = np.empty((len(self.means), 2, levels, len(self.identity))), None
+    @abstractmethod
+    def jump(self, jump: Jump) -> Outcome:
+        """Cover a macro step, in as few long steps as will do."""
 
-    @property
-    def at_origin(self) -> bool:
-        """Whether the next step will record the moments and their slope, for a jump."""
-        return self._burst == 0
+    @abstractmethod
+    def move(self, carry: Carry) -> None:
+        """Carry the ensembles, without a step."""
 
-    @property
-    def counters(self) -> Array:
-        """All of the state but `configurations` and `means`."""
-        return np.array([self.counter, self.levels, self.calm])
+    @abstractmethod
+    def stress(self) -> Array:
+        """τ."""
 
-    @counters.setter
-    def counters(self, counters: Array) -> None:
-        self.counter, self.levels, self.calm = map(int, counters)
+    @abstractmethod
+    def conformation(self) -> Array:
+        """E[X⊗X], for the vector X from end to end."""
 
-    def _swap(self) -> None:
-        self.configurations, self._spare, self._saved = self._spare, self.configurations, False
+    @abstractmethod
+    def stiffness(self, span: float) -> Array:
+        """The stress per strain in a step of size `span`: about τ + G I, and less what relaxes."""
 
+    @abstractmethod
+    def suggest_step(self, rate: float) -> float:
+        """A micro step that errs by about 0.1% where the norm of κ is `rate`."""
+
+    @abstractmethod
     def save(self) -> Any:
-        """Keep the ensembles without a copy: the next change goes to the spare array.
+        """A token with which `restore` undoes all that follows, until the next `save`."""
 
-        With variance reduction, a jump then extrapolates from the start of the burst that follows, so
-        that none of the burst's noise stays in the moments.
-        """
-        self._saved, self._burst = True, 0.0 if self.model.variance_reduction else None
-        return self.configurations, self._spare, self.means.copy(), self.counters
+    @abstractmethod
+    def restore(self, saved: Any) -> None: ...
 
-    def restore(self, saved: Any) -> None:
-        self.configurations, self._spare, self.means[:], self.counters = saved
-        self._saved, self._burst = True, None
+    @abstractmethod
+    def state(self) -> State:
+        """All that a checkpoint must hold."""
 
-    def load(self, configurations: Array, means: Array) -> None:
-        """Take over stored ensembles. The array of `configurations` is kept, not copied."""
-        self.configurations = np.ascontiguousarray(configurations, self.model.dtype)
-        self._spare, self._saved = np.empty_like(self.configurations), False
-        self.means[:] = means
+    @abstractmethod
+    def load_state(self, read: Read) -> None: ...
 
-    def _unshare(self) -> None:
-        if self._saved:
-            self._spare[:] = self.configurations
-            self._swap()
+    def sampling_error(self) -> float:
+        """A rough bound on the noise of a stress, relative to that stress plus the modulus."""
+        return self.model.size**-0.5
 
-    def move(self, batches: Iterable[tuple[Donors, Array]]) -> None:
-        """Replace each ensemble by the sum of its donors. `batches` names every ensemble once."""
-        for donors, members in batches:
-            gather_all(self.configurations, donors, members, self._scratch.dumbbells, self._spare)
-        self._swap()
+    def stress_variance(self) -> Array | None:
+        """That of one realization's stress, `(dimension, dimension)`, if realizations are independent."""
+        return None
 
-    def step(self, dt: float, position: float, batches: Iterable[tuple[Donors, Array]] | None = None) -> int:
-        """`move`, if there are `batches`, and take a micro step with κ at `position` of the paths.
+    def use_moments(self, levels: int | None) -> None:
+        """Match this many levels of moments, or else the model's own choice."""
+        return
 
-        Return the number of ensembles in which accept-reject gave up.
-        """
-        model, seed = self.model, np.uint64(self.model.seed)
-        philox.fill(self._noise, seed, self.counter, 0, 0, self.start, self._scratch.bits)
-        step = Step(
-            dt, position, model.implicit, bool(model.variance_reduction), seed, self.counter, self.start
+    def _no_moments(self) -> NoReturn:
+        raise InputError(
+            f"{self.model.molecule.identity} has no moments for the paper's extrapolations. "
+            "Use the default acceleration, or none."
         )
-        in_place = batches is None and not self._saved
-        source, out, failures = self.configurations, self.configurations if in_place else self._spare, 0
-        origins = self._origins if self.at_origin else self._origins[:0]
-        for donors, members in self._staying if batches is None else batches:
-            failures += step_all(
-                self.comm, self._setup, self._scratch, step, source, donors, members,
-                self.paths, self._noise, out, self.means, origins,
-            )  # fmt: skip
-        if not in_place:
-            self._swap()
-        self.counter += 1
-        self._burst = None if self._burst is None else self._burst + dt
-        return failures
-
-    def rejection_error(self, time: float, dt: float) -> SimulationError:
-        return SimulationError(
-            f"At t = {time:.6g} accept-reject found no step inside the FENE bound in {RETRIES} draws: the "
-            f"step {dt:g} is too large for this flow. Reduce the step, or use the semi-implicit scheme."
-        )
-
-    def _restrict(self, derivatives: int, position: float) -> Array:
-        count, shape = len(self.means), self._newton.moments.shape
-        out = np.empty((derivatives + 1, count, *shape))
-        restrict_all(self.comm, self._setup, self._scratch, self.configurations, self.paths, position, out)
-        return out[-1].reshape(count, shape[0] * shape[1])
 
     def restrict(self) -> Array:
-        """`(count, L·n)`."""
-        return self._restrict(0, 0.0)
+        """The moments, `(count, moments)`. This and the next three serve the paper's extrapolations only."""
+        self._no_moments()
 
-    def slope(self, position: float) -> Array:
-        return self._restrict(1, position)
+    def slope(self, kappa: Array) -> Array:
+        self._no_moments()
 
     def match(self, target: Array) -> bool:
-        self._unshare()
-        targets = np.ascontiguousarray(target, float).reshape(-1, *self._newton.moments.shape)
-        return match_all(
-            self.comm, self._setup, self._scratch, self._newton, self.configurations, targets,
-            MATCH_TOLERANCE, self.configurations, self.means,
-        )  # fmt: skip
+        """Whether this rank's ensembles have reached the moments `target`."""
+        self._no_moments()
 
-    def jump(
-        self, span: float, position: float, order: int, tolerance: float, scale: float, floor: float = 0.0
-    ) -> bool:
-        """Jump from `position` to the end of the paths. `report` gets each error and number of pieces."""
-        self._unshare()
-        burst, self._burst = self._burst or 0.0, None
-        jump = Jump(
-            float(span),
-            float(burst),
-            float(position),
-            int(order),
-            float(tolerance),
-            float(scale),
-            float(floor),
-        )
-        return jump_all(
-            self.comm, self._setup, self._scratch, self._newton, jump, self.configurations,
-            self._origins, self.paths, self.means, self.report,
-        )  # fmt: skip
+    def stress_change(self, difference: Array) -> Array:
+        """What a `difference` in the moments would do to the stress."""
+        self._no_moments()
 
-    def radial_sums(self, powers: int) -> Array:
-        """E[|X|^(2k+4) f^i] for i < 3 and k < `powers`, `(count, 3, powers)`."""
-        out = np.empty((len(self.means), 3, powers))
-        radial_sums_all(self.comm, self._setup, self._scratch, self.configurations, out)
-        return out
+    def squares(self, tensors: Array) -> Array:
+        """The squared norm of each."""
+        return tensors**2 @ self.multiplicity
+
+    def unpack(self, tensors: Array) -> Array:
+        """As `(..., dimension, dimension)`. Not for planar batches, which lack two components."""
+        d = self.model.dimension
+        return tensors[..., COMPONENT[:d, :d]]
+
+    def pack(self, tensors: Array) -> Array:
+        n = len(self.identity)
+        return np.asarray(tensors)[..., ROW[:n], COLUMN[:n]]

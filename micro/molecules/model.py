@@ -1,23 +1,41 @@
-"""The dumbbells and how they are sampled."""
+"""What is simulated: a molecule, how it is sampled, and in how many places."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...common import checks
 from ...common.errors import InputError
-from .springs import Spring
+from ...common.state import Array
+
+if TYPE_CHECKING:
+    from .ensembles import Ensembles
 
 WEAK_ORDER = {"semi-implicit": 2, "euler-maruyama": 1}
 SMALLEST_REDUCED = 16
 """Variance reduction takes 2 × 3 degrees of freedom out of each draw, and needs some to be left."""
 
 
+class Molecule(ABC):
+    """A molecular model. Whatever takes a spring, which stands for a dumbbell, takes any of these."""
+
+    @abstractmethod
+    def ensembles(self, model: "Model", batch: "Batch") -> "Ensembles":
+        """A batch of ensembles of this molecule, at rest."""
+
+    @property
+    def identity(self) -> str:
+        """What a stored state must agree on."""
+        return type(self).__name__
+
+
 @dataclass(frozen=True)
 class Model:
     """The settings that a lone ensemble and a field of ensembles have in common."""
 
-    spring: Spring
+    molecule: Molecule
     viscosity: float
     relaxation_time: float
     dimension: int
@@ -28,10 +46,10 @@ class Model:
     precision: str
 
     def __post_init__(self) -> None:
-        if not isinstance(self.spring, Spring):
+        if not isinstance(self.molecule, Molecule):
             raise InputError(
-                "spring must be Hookean(), Fene(extensibility), FeneP(extensibility) or CustomSpring(law), "
-                f"but it is {self.spring!r}."
+                "spring must be Hookean(), Fene(extensibility), FeneP(extensibility), CustomSpring(law) or "
+                f"another Molecule, but it is {self.molecule!r}."
             )
         checks.number("viscosity", self.viscosity, or_equal=True)
         checks.number("relaxation_time", self.relaxation_time)
@@ -54,17 +72,43 @@ class Model:
     def implicit(self) -> bool:
         return self.scheme == "semi-implicit"
 
-    def check_step(self, dt: float) -> None:
-        """Refuse a micro step that the scheme cannot take."""
-        checks.number("The time step", dt)
-        if not self.implicit and dt >= self.relaxation_time:
-            reason = "leaves accept-reject no room" if self.spring.bounded else "cannot follow the relaxation"
-            raise InputError(
-                f"With the euler-maruyama scheme a step of {dt:g} {reason}: it must be well below the "
-                f"relaxation time, {self.relaxation_time:g}. "
-                "Reduce the step, or use the semi-implicit scheme."
-            )
-
     @property
     def dtype(self) -> np.dtype:
         return np.dtype(self.precision)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """`count` ensembles on this rank: independent replicas, or the nodes of a configuration field.
+
+    Attributes:
+        keys: of the nodes, for checkpoints. Nodes share their noise. None for replicas.
+        planar: whether κ is sure not to couple z to x or y.
+        comm: splits the nodes, or else the realizations of every replica.
+    """
+
+    count: int
+    keys: Array | None = None
+    planar: bool = False
+    comm: Any = None
+
+    @property
+    def shared_noise(self) -> bool:
+        return self.keys is not None
+
+    @property
+    def splitting(self) -> Any:
+        """The communicator that splits each ensemble, or None if ensembles are whole."""
+        return self.comm if not self.shared_noise and self.comm is not None and self.comm.size > 1 else None
+
+    def total(self, sums: list[Any]) -> Any:
+        """Add up sums over this rank's ensembles to sums over all. Collective."""
+        if not self.shared_noise or self.comm is None or self.comm.size == 1:
+            return sums
+        result = np.empty(len(sums))
+        self.comm.Allreduce(np.array(sums, float), result)
+        return result
+
+    def largest(self, value: float) -> float:
+        """Over all ranks' ensembles. Collective."""
+        return max(self.comm.allgather(value)) if self.shared_noise and self.comm is not None else value

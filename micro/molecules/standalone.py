@@ -11,28 +11,25 @@ from numpy.typing import ArrayLike
 from ...common import checks
 from ...common.errors import InputError, SimulationError
 from ...common.state import Array, Read, State
-from ..kernels.tensors import COMPONENT
-from .batch import BatchSystem
-from .ensembles import Ensembles
-from .model import Model
-from .springs import Spring
+from ..integration.forcing import Watched, inside
+from .ensembles import Jump, Stretch
+from .model import Batch, Model, Molecule
+from .system import EnsembleSystem
 
 
-class Dumbbells(BatchSystem):
+class Dumbbells(EnsembleSystem):
     """dX = (κ(t) X − F(X)/(2λ)) dt + dW/√λ from rest, for an `Integrator` to drive.
 
     Args:
+        spring: that of the dumbbells, or another `Molecule` to take their place.
         gradient: κ, `(dimension, dimension)`, or a function of time that gives it. κ_ij = ∂u_i/∂x_j.
         size: the number of dumbbells in each of the independent `replicas`.
         comm: an mpi4py communicator over which to split the dumbbells. All methods are then collective.
     """
 
-    # No flow washes an error out again, and a few more moments cost little here.
-    most_levels, closure_share = 5, 0.1
-
     def __init__(
         self,
-        spring: Spring,
+        spring: Molecule,
         gradient: ArrayLike | Callable[[float], ArrayLike],
         *,
         viscosity: float = 1.0,
@@ -51,16 +48,22 @@ class Dumbbells(BatchSystem):
         )
         checks.integer("replicas", replicas, 1, 2**20)
         self._gradient = gradient if callable(gradient) else lambda time: gradient
-        self._kappa(0.0)
-        super().__init__(Ensembles(self._model, replicas, shared_noise=False, planar=False, comm=comm))
-        self._path = self.ensembles.paths.reshape(replicas, 2, 3, 3)[:, :, :dimension, :dimension]
-        self._independent, self._checked_step = not variance_reduction, math.nan
+        self._steady: Stretch | None = None
+        first = self._gradient_at(0.0)
+        if callable(gradient):
+            self.forcing = [Watched(gradient)]
+        else:
+            self._steady = Stretch(first, 0 * first)
+        super().__init__(spring.ensembles(self._model, Batch(replicas, comm=comm)))
+        self._independent = not variance_reduction
         self.timers = {"step": 0.0, "match": 0.0}
 
-    def _kappa(self, time: float) -> Array:
+    def _gradient_at(self, time: float) -> Array:
+        if self._steady:
+            return self._steady.mean
         d, given = self._model.dimension, self._gradient(time)
         try:
-            kappa = np.asarray(given, float)
+            kappa = np.array(given, float, order="C")
         except (TypeError, ValueError):
             raise InputError(f"The gradient must be a {d} × {d} matrix of numbers, not {given!r}.") from None
         if kappa.shape != (d, d):
@@ -70,40 +73,49 @@ class Dumbbells(BatchSystem):
             )
         if not math.isfinite(np.vdot(kappa, kappa)):
             raise InputError(f"The gradient must be finite, but at t = {time:.6g} it is {kappa.tolist()}.")
-        return kappa
+        if d == 3:
+            return kappa[None]
+        padded = np.zeros((1, 3, 3))
+        padded[0, :d, :d] = kappa
+        return padded
 
-    def _line(self) -> tuple[Array, Array, Array]:
-        """κ over the macro step: its mean by Simpson's rule, its change, and its bend in the middle."""
-        # Just inside the ends, so that a switch of the flow at either does not count as inside.
-        first, middle, last = (self._kappa(self._start + s * self._span) for s in (1e-9, 0.5, 1 - 1e-9))
-        bend = middle - (first + last) / 2
-        return middle - bend / 3, last - first, bend
+    def _stretch(self, start: float, end: float) -> Stretch:
+        """By Simpson's rule."""
+        if self._steady:
+            return self._steady
+        start, end = inside(start, end)
+        first, middle, last = map(self._gradient_at, (start, (start + end) / 2, end))
+        return Stretch((first + last + 4 * middle) / 6, last - first)
 
-    def _total(self, sums: list[float]) -> Any:
-        return sums  # every rank has a part of every ensemble, and the kernels have added those up
+    def suggest_step(self, time: float, span: float) -> float:
+        step = min(span, self.ensembles.suggest_step(0.0))
+        rates = (np.linalg.norm(self._gradient_at(t)) for t in inside(time, time + step))
+        return self.ensembles.suggest_step(float(max(rates)))
 
     def step(self, time: float, dt: float) -> None:
         started = perf_counter()
-        if not dt <= self._checked_step:
-            self._model.check_step(dt)
-            self._checked_step = dt
-        self._path[:, 0] = kappa = self._kappa(time + dt / 2 if self._model.implicit else time)
-        if self.ensembles.at_origin:
-            mean, change, _ = self._line()
-            self._path[:, 1] = 2 * (kappa - mean) + change  # so that the path starts where the line does
-        if self.ensembles.step(float(dt), 0.5):
-            raise self.ensembles.rejection_error(time, dt)
-        means = self.ensembles.means
-        if not math.isfinite(np.vdot(means, means)):
+        try:
+            self.ensembles.step(dt, self._gradient_at(time + dt / 2 if self._model.implicit else time))
+        except SimulationError as error:
+            raise SimulationError(f"At t = {time:.6g} {error}") from None
+        self._require_finite(time)
+        self.timers["step"] += perf_counter() - started
+
+    def long_step(self, start: float, end: float, tolerance: float) -> tuple[float, int]:
+        started, span, self._independent = perf_counter(), end - start, False
+        jump = Jump(span, lambda a, b: self._stretch(start + a * span, start + b * span), tolerance)
+        errors, steps = self.ensembles.jump(jump)
+        self._require_finite(start)
+        self.timers["step"] += perf_counter() - started
+        return math.sqrt(errors @ errors / len(errors)), steps
+
+    def _require_finite(self, time: float) -> None:
+        conformation = self.ensembles.conformation()
+        if not math.isfinite(np.vdot(conformation, conformation)):
             raise SimulationError(
                 f"At t = {time:.6g} the dumbbells have stretched without limit. Hookean dumbbells do so at "
                 "an extension rate above 1/(2·relaxation_time): use a FENE spring. Otherwise reduce the step."
             )
-        self.timers["step"] += perf_counter() - started
-
-    def slope(self, time: float) -> Array:
-        self._path[:, 0] = self._kappa(time)
-        return self.ensembles.slope(0.5)
 
     def match(self, time: float, target: Array) -> bool:
         started, self._independent = perf_counter(), False
@@ -111,40 +123,25 @@ class Dumbbells(BatchSystem):
         self.timers["match"] += perf_counter() - started
         return matched
 
-    def jump(self, start: float, end: float, order: int, tolerance: float) -> float:
-        started, self._independent = perf_counter(), False
-        self._path[:, 0], self._path[:, 1], bend = self._line()
-        error = super().jump(start, end, order, tolerance)
-        if tolerance > 0 and error < np.inf:
-            # The kernel takes κ to be linear in time. The strain that this misses is an error too.
-            strain = self._span * math.sqrt(np.vdot(bend, bend))
-            error += 2 * strain * (1 + 1 / self._stress_scale()[0])
-        self.timers["match"] += perf_counter() - started
-        return error
-
     def save(self) -> Any:
         return self.ensembles.save(), self._independent
 
     def restore(self, saved: Any) -> None:
-        self.ensembles.restore(saved[0])
-        self._independent = saved[1]
+        ensembles, self._independent = saved
+        self.ensembles.restore(ensembles)
 
     @property
     def configurations(self) -> Array:
         """A copy of this rank's dumbbells, `(replicas, dimension, size)`."""
         return self.ensembles.configurations.copy()
 
-    def _tensors(self, components: Array) -> Array:
-        d = self._model.dimension
-        return components[..., COMPONENT[:d, :d]]
-
     def conformation(self) -> Array:
         """E[X⊗X], `(dimension, dimension)`."""
-        return self._tensors(self.ensembles.means[:, 0].mean(0))
+        return self.ensembles.unpack(self.ensembles.conformation().mean(0))
 
     def replica_stresses(self) -> Array:
         """Kramers' stress of each replica, `(replicas, dimension, dimension)`."""
-        return self._model.modulus * self._tensors(self.ensembles.means[:, 1] - self.ensembles.identity)
+        return self.ensembles.unpack(self.ensembles.stress())
 
     def stress(self) -> Array:
         """Kramers' stress, `(dimension, dimension)`: the mean of the replicas."""
@@ -156,36 +153,16 @@ class Dumbbells(BatchSystem):
         Matching and variance reduction make the dumbbells depend on each other. The error then comes
         from the scatter between replicas, and is None if there is only one.
         """
-        model, ensembles = self._model, self.ensembles
-        replicas = len(ensembles.means)
-        mean_field = model.spring.compiled().mean_field
-        if replicas > 1 and (mean_field or not self._independent):
-            return self.replica_stresses().std(0, ddof=1) / math.sqrt(replicas)
-        if not self._independent or model.size * replicas == 1:
-            return None
-        squares = ensembles.configurations.astype(float) ** 2
-        lengths = np.trace(self.conformation()) if mean_field else squares.sum(1, keepdims=True)
-        weighted = squares * model.spring.factor(lengths)
-        second = (weighted @ weighted.transpose(0, 2, 1)).sum(0)
-        if ensembles.comm is not None:
-            second = ensembles.comm.allreduce(second)
-        count = model.size * replicas
-        variance = second / count - self._tensors(ensembles.means[:, 1].mean(0)) ** 2
-        return model.modulus * np.sqrt(np.maximum(variance, 0) / (count - 1))
+        replicas = self.ensembles.batch.count
+        count = self._model.size * replicas
+        variance = self.ensembles.stress_variance() if self._independent and count > 1 else None
+        if variance is not None:
+            return np.sqrt(variance / (count - 1))
+        return self.replica_stresses().std(0, ddof=1) / math.sqrt(replicas) if replicas > 1 else None
 
     def state(self) -> State:
-        ensembles = self.ensembles
-        rows = np.ascontiguousarray(ensembles.configurations.transpose(2, 0, 1))
-        return {
-            "dumbbells": (np.arange(ensembles.start, ensembles.stop), rows),
-            "means": ensembles.means.copy(),
-            "counters": ensembles.counters,
-            "independent": np.array(self._independent),
-        }
+        return self.ensembles.state() | {"independent": np.array(self._independent)}
 
     def load_state(self, read: Read) -> None:
-        ensembles = self.ensembles
-        rows = read("dumbbells", np.arange(ensembles.start, ensembles.stop))
-        ensembles.load(rows.transpose(1, 2, 0), read("means"))
-        ensembles.counters = read("counters")
+        self.ensembles.load_state(read)
         self._independent = bool(read("independent")) and not self._model.variance_reduction

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from pydantic import Field
 
-from .values import AUTO, Basis, Count, Matching, Method, Number, Positive, Section, Slope, choice
+from .values import AUTO, Basis, Count, Matching, Method, Number, Positive, Prior, Section, Slope, choice
 
 if TYPE_CHECKING:
     from .... import micro
@@ -21,6 +21,7 @@ class Acceleration(Section):
     chord: Count = 1
     shrink: Annotated[Number, Field(gt=0, lt=1)] = 0.2
     grow: Annotated[Number, Field(ge=1)] = 1.2
+    prior: Annotated[Annotated[Prior, choice(Prior)] | None, AUTO] = None
     matching: Annotated[Matching, choice(Matching)] = "bounded"
     basis: Annotated[Basis, choice(Basis)] = "even"
 

@@ -127,7 +127,7 @@ class Case(Section):
         if not self.mesh and (self.acceleration.method != "none" or self.ensemble.variance_reduction):
             self._default("ensemble", "replicas", 4)
         # Some 20 to 50 rows at round times; each row ends a macro step, so more would cost gain.
-        rough = max(self.time.end / 50, self.time.step)
+        rough = max(self.time.end / 50, self.time.step or 0)
         rounded = (float(f"{digit}e{math.floor(math.log10(rough))}") for digit in (1, 2, 5, 10))
         self._default("output", "interval", min(self.time.end, next(r for r in rounded if r >= rough)))
 
@@ -191,14 +191,15 @@ class Case(Section):
 
     def _check_stepping(self) -> None:
         time, output, largest = self.time, self.output, self.acceleration.max_step
+        step = time.step or 0.0
         _refuse(
-            self.polymer and time.scheme == "euler-maruyama" and time.step >= self.polymer.relaxation_time,
-            f"time.step = {time.step:g} is too large for Euler–Maruyama, whose accept-reject bound leaves no "
+            self.polymer and time.scheme == "euler-maruyama" and step >= self.polymer.relaxation_time,
+            f"time.step = {step:g} is too large for Euler–Maruyama, whose accept-reject bound leaves no "
             'room unless the step is well below polymer.relaxation_time. Lower it, or use "semi-implicit".',
         )
         _refuse(
-            self.acceleration.method != "none" and largest and largest < time.step,
-            f"acceleration.max_step = {largest} is below time.step = {time.step:g}. Raise it, or remove it.",
+            self.acceleration.method != "none" and largest and largest < step,
+            f"acceleration.max_step = {largest} is below time.step = {step:g}. Raise it, or remove it.",
         )
         for key in ("interval", "field_interval", "checkpoint_interval"):
             _refuse(

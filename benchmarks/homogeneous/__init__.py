@@ -1,0 +1,1 @@
+"""The default integrator on homogeneous FENE flows, from mild to very strong."""

@@ -1,0 +1,110 @@
+"""A formula against time as a table, with every pulse and switch in it, however narrow.
+
+Samples alone can miss a pulse. So each piece of time is also evaluated in interval arithmetic, and is halved
+while the formula may do more in it than its samples show.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from itertools import product
+
+import numpy as np
+
+from ...common.state import Array
+from .formula import Formula, names_in
+from .grammar import FUNCTIONS, Tree
+
+ACCURACY = 1e-3
+"""Of the table, as a share of the formula's mean size."""
+FIRST_PIECES = 64
+MOST_VALUES = 4_000_000
+OVERESTIMATE = 2.0
+"""Interval arithmetic may give a smooth formula this many times its range without a pulse being suspected."""
+SPREAD_POINTS = 12
+_PERIODIC = [FUNCTIONS[name] for name in ("sin", "cos", "tan")]
+
+
+def timeline(formula: Formula, end: float, points: Mapping[str, Array]) -> tuple[Array, Array]:
+    """Times from 0 to `end`, and the values `(times, k)` at those `points` that tell the most.
+
+    `points` has the values of each variable but the time.
+    """
+    places = _telling(formula.tree, {name: points[name] for name in sorted(formula.names - {"t"})})
+    columns = max(map(len, places.values()), default=1)
+
+    def bounds(early: Array, late: Array) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            low, high = _bounds(
+                formula.tree, places, early[:, None], early[:, None] if late is early else late[:, None]
+            )
+        return low + np.zeros((len(early), columns)), high + np.zeros((len(early), columns))
+
+    def sample(times: Array) -> Array:
+        return np.nan_to_num(bounds(times, times)[0], posinf=0, neginf=0)  # the run itself reports those
+
+    width = 2.0 ** math.floor(math.log2(end / FIRST_PIECES))
+    times = np.append(np.arange(0, end - width / 2, width), end)
+    values, pieces = sample(times), np.arange(len(times) - 1)
+    while len(pieces) and values.size < MOST_VALUES:
+        early, late = times[pieces], times[pieces + 1]
+        middle = (early + late) / 2
+        seen = np.stack([values[pieces], sample(middle), values[pieces + 1]])
+        sizes = np.abs(values).max(1)
+        slack = ACCURACY * (sizes[1:] + sizes[:-1]) @ np.diff(times) / (2 * end)
+        low, high = bounds(early, late)
+        bent = np.abs(seen[1] - (seen[0] + seen[2]) / 2) > slack
+        hidden = np.nan_to_num(high - low) > OVERESTIMATE * np.ptp(seen, axis=0) + slack
+        halved = (bent | hidden).any(1) & (late - early > 16 * np.spacing(np.maximum(late, 1e-6 * end)))
+        at = pieces[halved] + 1
+        times, values = np.insert(times, at, middle[halved]), np.insert(values, at, seen[1][halved], axis=0)
+        new = at + np.arange(len(at))
+        pieces = np.column_stack([new - 1, new]).ravel()
+    return times, values
+
+
+def _bounds(tree: Tree, places: Mapping[str, Array], early: Array, late: Array) -> tuple[Array, Array]:
+    """The least and the greatest value between two times: one object, if they are sure to be equal."""
+    if tree == "t":
+        return early, late
+    if not isinstance(tree, tuple):
+        value = places[tree] if isinstance(tree, str) else np.asarray(tree)
+        return value, value
+    operation, ranges = tree[0], [_bounds(argument, places, early, late) for argument in tree[1:]]
+    if all(low is high for low, high in ranges):
+        value = operation.vector(*(low for low, _ in ranges))
+        return value, value
+    # Every operation has its extremes at the ends of its arguments' ranges, at 0, or where it repeats.
+    candidates = [[low] if low is high else [low, high, np.clip(0.0, low, high)] for low, high in ranges]
+    low, high = ranges[0]
+    if operation in _PERIODIC:
+        candidates[0] += [np.minimum((np.ceil(low / (np.pi / 2)) + k) * np.pi / 2, high) for k in range(4)]
+    values = np.broadcast_arrays(*(operation.vector(*arguments) for arguments in product(*candidates)))
+    if operation is FUNCTIONS["mod"]:
+        period = ranges[1][1]
+        wraps = np.floor(low / period) != np.floor(high / period)
+        values = np.broadcast_arrays(
+            *values, np.where(wraps, 0, values[0]), np.where(wraps, period, values[0])
+        )
+    return np.fmin.reduce(values), np.fmax.reduce(values)
+
+
+def _telling(tree: Tree, points: dict[str, Array]) -> dict[str, Array]:
+    """A few of the points: an even spread, and the extremes of each part that does not depend on time."""
+    if not points:
+        return {}
+    rows = np.unique(np.column_stack(list(points.values())), axis=0)
+    points = dict(zip(points, rows.T, strict=True))
+    chosen = set(np.linspace(0, len(rows) - 1, SPREAD_POINTS).astype(int).tolist())
+    with np.errstate(all="ignore"):
+        for part in _steady_parts(tree):
+            values = np.nan_to_num(_bounds(part, points, rows, rows)[0])
+            chosen |= {int(values.argmin()), int(values.argmax())}
+    return {name: values[sorted(chosen)] for name, values in points.items()}
+
+
+def _steady_parts(tree: Tree) -> Iterator[Tree]:
+    if "t" not in names_in(tree):
+        yield tree
+    elif isinstance(tree, tuple):
+        for argument in tree[1:]:
+            yield from _steady_parts(argument)

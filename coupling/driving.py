@@ -1,0 +1,36 @@
+"""What drives our own flow solver in time, as a signal for the integrator to look ahead at."""
+
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from ..common.state import Array
+from ..macro import NavierStokes
+from ..micro.integration.forcing import Signal, Watched
+
+PHASES = (2.3, 3.7, 5.9)
+"""Across the mesh. A wave with no symmetry weights the nodes, so that no pulse cancels in a sum."""
+
+
+def forcing_of(flow: Any) -> list[Signal]:
+    """The boundary velocities, the boundary pressures and the body force. A user's solver shows none."""
+    if not isinstance(flow, NavierStokes) or flow.forcing.steady:
+        return []
+    space, comm = flow.velocity.function_space, flow.domain.mesh.comm
+    dimension = flow.domain.mesh.geometry.dim
+    owned = space.dofmap.index_map.size_local * dimension
+    phases = space.tabulate_dof_coordinates() @ PHASES / flow.domain.diameter
+    weights = np.cos(phases[:, None] + np.arange(dimension)).ravel()
+
+    @lru_cache(maxsize=4096)  # the three signals look at the same times
+    def look(time: float) -> Array:
+        velocity, load, force = flow.forcing.evaluate(time)
+        # The load is shared out among the ranks that hold a node, so only sums that are linear in it are
+        # the same for every partition.
+        rows = [[load @ weights, load @ weights**2]]
+        for values in (velocity, 0 * velocity if force is None else force):
+            rows.append([values[:owned] @ weights[:owned], np.abs(values[:owned]).sum()])
+        return comm.allreduce(np.array(rows))
+
+    return [Watched(partial(lambda row, time: look(time)[row], row)) for row in range(3)]

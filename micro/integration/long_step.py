@@ -1,0 +1,87 @@
+"""The default macro step of dumbbells: restrict, extrapolate and match, inside one long step.
+
+The long step is the semi-implicit scheme. Its drift carries each dumbbell over the jump, and with it all
+that the moments leave open. Over the diffusion in its middle the moments extrapolate exactly, so matching
+only takes noise out, and is never stiff. It is compiled, so that an ensemble is read and written once.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...common.state import Array
+from ..kernels.common import Scratch, Setup
+from ..kernels.jit import Kernel, compiled, driver
+from ..kernels.match import Newton
+from ..kernels.pairing import Pairing, paired_noise
+from ..kernels.stages import diffuse, drift, extrapolate, match, restrict_higher, settle, stress_error
+from ..kernels.step import largest_factor
+from ..kernels.tensors import exponential, of_member, product, scaled, trace
+from ..kernels.transport import Donors, pick_up
+
+
+class LongStep(NamedTuple):
+    span: float
+    kappa: Array
+    """Its mean over the step, `(ensembles or 1, 9)`."""
+    change: Array
+    noise: Array
+    """`(1, dimension, size)` if all share it, a row for each ensemble, or empty if dumbbells are paired."""
+    seed: np.uint64
+    number: int
+    fade: float
+    """Matching of the higher moments fades out as E[X·F]/E|X|² rises from half of this to this."""
+
+
+class Work(NamedTuple):
+    scratch: Scratch
+    newton: Newton
+    pairing: Pairing
+    target: Array
+    before: Array
+    """What `drift` sums, `(3, n)`."""
+
+
+@compiled
+def _share_to_match(step: LongStep, before: Array) -> float:
+    return max(0.0, min(1.0, 2 - 2 * trace(before[1]) / (trace(before[0]) * step.fade)))
+
+
+@driver
+def _long_step_all(
+    comm: Any,
+    setup: Setup,
+    work: Work,
+    step: LongStep,
+    ensembles: Array,
+    donors: Donors,
+    members: Array,
+    out: Array,
+    means: Array,
+    errors: Array,
+) -> None:
+    scratch, newton, before, outer = work.scratch, work.newton, work.before, work.before[2]
+    h, paired = step.span / setup.relaxation_time, not len(step.noise)
+    for member in members:
+        kappa, change = of_member(step.kappa, member), of_member(step.change, member)
+        half = exponential(scaled(step.span / 2, kappa))
+        pick_up(ensembles, donors, member, scratch, setup.layout)
+        drift(comm, setup, scratch, half, h, largest_factor(setup, step.span, kappa), before)
+
+        share = _share_to_match(step, before) if len(work.target) > 1 else 0.0
+        levels = len(work.target) if share > 0 else 1
+        restrict_higher(comm, setup, scratch, outer, newton.moments[:levels])
+        extrapolate(newton.moments[:levels], h, ensembles.shape[1], work.target[:levels])
+        if paired:
+            paired_noise(comm, setup, scratch, work.pairing, outer, kappa, step.seed, step.number, member)
+        noise = scratch.moved if paired else step.noise[min(member, len(step.noise) - 1)]
+        diffuse(comm, setup, scratch, noise, h, outer)
+        correction = match(comm, setup, scratch, newton, outer, work.target, share)
+
+        dumbbells = scratch.moved if share > 0 else scratch.dumbbells
+        settle(comm, setup, scratch, dumbbells, product(half, correction), h, out[member], means[member])
+        strain, turn = scaled(step.span, kappa), scaled(step.span, change)
+        errors[member] = stress_error(before, means[member], strain, turn, h)
+
+
+long_step_all = Kernel(_long_step_all)

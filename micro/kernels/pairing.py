@@ -1,0 +1,175 @@
+"""Opposite noise for dumbbells that are nearly alike.
+
+What one of a pair adds to any smooth average the other takes away, so this removes noise that no moment
+describes. Each dumbbell's noise is still standard normal and independent of its state, so it adds no bias.
+Neighbours are found by a counting sort on a grid in the two directions that matter most. Realizations
+would not stay smooth from node to node, so this is for lone ensembles only.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...common.state import Array
+from .common import Scratch, Setup
+from .jit import compiled, driver, total, total_before, vectorised
+from .philox import fill
+from .tensors import (
+    IDENTITY,
+    Layout,
+    Matrix,
+    Vector,
+    apply,
+    combine,
+    diagonal_sum,
+    exponential,
+    load,
+    norm,
+    product,
+    scaled,
+    store,
+    symmetric,
+    transpose,
+)
+
+SQUARINGS = 8
+"""Of a matrix, to find its leading eigenvector. Unlike a solver's, that one varies smoothly with it."""
+LOOK_AHEAD = 3.0
+"""The strain over which the flow is asked which direction it amplifies."""
+
+
+class Pairing(NamedTuple):
+    """With no cells, dumbbells are not paired."""
+
+    cells: Array
+    """Of each dumbbell."""
+    counts: Array
+    """This rank's dumbbells in each cell, `(slabs, columns)`."""
+    starts: Array
+    draws: Array
+    """`(1, dimension, pairs)`."""
+    sums: Array
+
+
+def make_pairing(dimension: int, size: int, own: int) -> Pairing:
+    """For ensembles of `size` dumbbells, `own` of them on this rank."""
+    columns = int(np.sqrt(size / 2)) + 1 if dimension > 1 else 1
+    counts, starts = np.zeros((2, -(-size // (2 * columns)), columns), np.uint32)
+    return Pairing(
+        np.empty(own, np.uint32), counts, starts, np.empty((1, dimension, (size + 1) // 2)), np.empty(1)
+    )
+
+
+@compiled
+def _dot(a: Vector, b: Vector) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@compiled
+def _leading(a: Matrix, guess: Vector, layout: Layout) -> Vector:
+    for _ in range(SQUARINGS):
+        a = scaled(1 / max(diagonal_sum(a), 1e-300), a)
+        a = product(a, a)
+    x, y, z = apply(a, guess[0], guess[1], guess[2], layout)
+    length = max(np.sqrt(x * x + y * y + z * z), 1e-300)
+    return x / length, y / length, z / length
+
+
+@compiled
+def _axes(outer: Matrix, kappa: Matrix, layout: Layout) -> tuple[Vector, Vector]:
+    """The ensemble's longest direction, and the one across it in which the flow amplifies noise most.
+
+    Each is divided by the rms of the dumbbells along it.
+    """
+    u = _leading(outer, (1.0, 0.6, 0.3), layout)
+    x, y, z = u
+    across = combine(1.0, IDENTITY, -1.0, (x * x, x * y, x * z, x * y, y * y, y * z, x * z, y * z, z * z))
+    growth = product(exponential(scaled(LOOK_AHEAD / max(norm(kappa), 1e-300), kappa)), across)
+    v = _leading(product(transpose(growth), growth), (-0.3, 1.0, 0.6), layout)
+    p = 1 / np.sqrt(max(_dot(u, apply(outer, x, y, z, layout)), 1e-300))
+    q = 1 / np.sqrt(max(_dot(v, apply(outer, v[0], v[1], v[2], layout)), 1e-300))
+    return (p * x, p * y, p * z), (q * v[0], q * v[1], q * v[2])
+
+
+@vectorised
+def _project(scratch: Scratch, u: Vector, v: Vector, layout: Layout) -> float:
+    """Leave X·u in the weights and X·v in the factors. Return the sum of |X·u|."""
+    along, across, summed = scratch.weights, scratch.factors, 0.0
+    for j in range(along.size):
+        x, y, z = load(scratch.dumbbells, j, layout)
+        along[j], across[j] = u[0] * x + u[1] * y + u[2] * z, v[0] * x + v[1] * y + v[2] * z
+        summed += abs(along[j])
+    return summed
+
+
+@vectorised
+def _find_cells(scratch: Scratch, pairing: Pairing, mean: float) -> None:
+    """X and −X are the same dumbbell. The cells are about equally full, and numbered as a plough goes."""
+    along, across, cells = scratch.weights, scratch.factors, pairing.cells
+    slabs, columns = pairing.counts.shape
+    narrowness = np.float32(1 / np.sqrt(max(1 - mean * mean, 1e-12)))
+    one, half, most = np.float32(1), np.float32(0.5), np.float32(0.99999)
+    for j in range(cells.size):
+        p = np.float32(abs(along[j]) - mean) * narrowness
+        q = np.float32(across[j] if along[j] > 0 else -across[j])
+        slab = np.int32(np.float32(slabs) * half * (one + most * p / np.sqrt(one + one + p * p)))
+        q = -q if slab & 1 else q
+        column = np.int32(np.float32(columns) * half * (one + most * q / np.sqrt(one + one + q * q)))
+        cells[j] = slab * columns + column
+
+
+@compiled
+def _count(pairing: Pairing) -> None:
+    counts, cells = pairing.counts.reshape(-1), pairing.cells
+    for cell in range(counts.size):
+        counts[cell] = 0
+    last = np.uint32(counts.size - 1)
+    for j in range(cells.size):
+        cells[j] = min(cells[j], last)  # a dumbbell that is not finite has no cell
+        counts[cells[j]] += 1
+    starts = pairing.starts.reshape(-1)
+    for cell in range(counts.size):
+        starts[cell] = counts[cell]
+
+
+@compiled
+def _accumulate(starts: Array) -> None:
+    flat, before = starts.reshape(-1), np.uint32(0)
+    for cell in range(flat.size):
+        before, flat[cell] = np.uint32(before + flat[cell]), before
+
+
+@vectorised
+def _deal(scratch: Scratch, pairing: Pairing, layout: Layout) -> None:
+    starts, cells, draws = pairing.starts.reshape(-1), pairing.cells, pairing.draws[0]
+    for j in range(cells.size):
+        place = starts[cells[j]]
+        starts[cells[j]] = place + np.uint32(1)
+        sign = np.copysign(1.0, scratch.weights[j]) * (1.0 - 2.0 * (place & np.uint32(1)))
+        x, y, z = load(draws, place >> np.uint32(1), layout)
+        store(scratch.moved, j, sign * x, sign * y, sign * z, layout)
+
+
+@driver
+def paired_noise(
+    comm: Any,
+    setup: Setup,
+    scratch: Scratch,
+    pairing: Pairing,
+    outer: Array,
+    kappa: Matrix,
+    seed: np.uint64,
+    number: int,
+    stream: int,
+) -> None:
+    """Leave in `scratch.moved` the noise of step `number` for the dumbbells, whose E[X⊗X] is `outer`."""
+    u, v = _axes(symmetric(outer, 0.0), kappa, setup.layout)
+    pairing.sums[0] = _project(scratch, u, v, setup.layout) / setup.size
+    total(comm, pairing.sums)
+    _find_cells(scratch, pairing, pairing.sums[0])
+    _count(pairing)
+    total(comm, pairing.starts)
+    _accumulate(pairing.starts)
+    total_before(comm, pairing.counts, pairing.starts)
+    fill(pairing.draws, seed, number, stream, 0, 0, scratch.bits)
+    _deal(scratch, pairing, setup.layout)

@@ -1,0 +1,192 @@
+"""The stages of the long step, each a pass or two over the scratch dumbbells."""
+
+from typing import Any
+
+import numpy as np
+
+from ...common.state import Array
+from .common import Scratch, Setup, assign, deposit, spring
+from .jit import compiled, driver, total, vectorised
+from .match import Newton, displace, linearise, solve
+from .moments import diffusion, higher_sums
+from .tensors import (
+    IDENTITY,
+    NO_SUMS,
+    Layout,
+    Matrix,
+    add_outer,
+    apply,
+    combine,
+    diagonal_sum,
+    load,
+    norm,
+    product,
+    put,
+    root,
+    store,
+    symmetric,
+    transpose,
+    whitening,
+)
+
+RIDGE = 1e-5
+"""Keeps matching smooth where the moments all but determine each other."""
+WEAK = 0.25
+"""In units of the modulus. A smaller stress responds linearly, and the error of a step is known ahead."""
+
+
+@vectorised
+def _drift(scratch: Scratch, half: Matrix, pull: float, most: float, means: Array, setup: Setup) -> None:
+    dumbbells, lengths, factors, layout = scratch.dumbbells, scratch.lengths, scratch.factors, setup.layout
+    outer: tuple[float, ...] = NO_SUMS
+    kramers: tuple[float, ...] = NO_SUMS
+    drifted: tuple[float, ...] = NO_SUMS
+    for j in range(lengths.size):
+        x, y, z = load(dumbbells, j, layout)
+        factor = min(factors[j], most)
+        outer, kramers = add_outer(outer, 1.0, x, y, z, layout), add_outer(kramers, factor, x, y, z, layout)
+        keep = 1 - pull * factor
+        x, y, z = apply(half, keep * x, keep * y, keep * z, layout)
+        drifted = add_outer(drifted, 1.0, x, y, z, layout)
+        store(dumbbells, j, x, y, z, layout)
+        lengths[j] = x * x + y * y + z * z
+    put(means[0], outer, 1 / setup.size)
+    put(means[1], kramers, 1 / setup.size)
+    put(means[2], drifted, 1 / setup.size)
+
+
+@driver
+def drift(
+    comm: Any, setup: Setup, scratch: Scratch, half: Matrix, h: float, most: float, means: Array
+) -> None:
+    """X ← half (X − h F/4). `means` gets E[X⊗X] and E[X⊗F] before, and E[X⊗X] after."""
+    spring(comm, setup, scratch, 0.0)
+    _drift(scratch, half, h / 4, most, means, setup)
+    total(comm, means)
+
+
+@driver
+def restrict_higher(comm: Any, setup: Setup, scratch: Scratch, outer: Array, moments: Array) -> None:
+    """U, given its lowest level `outer` and the scratch lengths."""
+    for a in range(outer.size):
+        moments[0, a] = outer[a]
+    if len(moments) > 1:
+        higher_sums(scratch, moments, setup)
+        total(comm, moments[1:])
+
+
+@compiled
+def extrapolate(moments: Array, h: float, dimension: int, out: Array) -> None:
+    """U after diffusion for h relaxation times. Its Taylor series, by Itô's formula, ends after L terms."""
+    assign(out, 1.0, moments, 0.0, moments)
+    for order in range(len(moments), 0, -1):
+        for m in range(len(moments) - 1, -1, -1):
+            for a in range(moments.shape[1]):
+                out[m, a] = moments[m, a] + h / order * diffusion(out, m, a, dimension)
+
+
+@vectorised
+def _diffuse(scratch: Scratch, noise: Array, reach: float, outer: Array, setup: Setup) -> None:
+    dumbbells, lengths, layout = scratch.dumbbells, scratch.lengths, setup.layout
+    sums: tuple[float, ...] = NO_SUMS
+    for j in range(lengths.size):
+        x, y, z = load(dumbbells, j, layout)
+        u, v, w = load(noise, j, layout)
+        x, y, z = x + reach * u, y + reach * v, z + reach * w
+        sums = add_outer(sums, 1.0, x, y, z, layout)
+        store(dumbbells, j, x, y, z, layout)
+        lengths[j] = x * x + y * y + z * z
+    put(outer, sums, 1 / setup.size)
+
+
+@driver
+def diffuse(comm: Any, setup: Setup, scratch: Scratch, noise: Array, h: float, outer: Array) -> None:
+    """X ← X + √h ξ. `outer` gets E[X⊗X]."""
+    _diffuse(scratch, noise, np.sqrt(h), outer, setup)
+    total(comm, outer)
+
+
+@vectorised
+def _outer_sum(dumbbells: Array, outer: Array, setup: Setup) -> None:
+    sums: tuple[float, ...] = NO_SUMS
+    for j in range(dumbbells.shape[1]):
+        x, y, z = load(dumbbells, j, setup.layout)
+        sums = add_outer(sums, 1.0, x, y, z, setup.layout)
+    put(outer, sums, 1 / setup.size)
+
+
+@driver
+def match(
+    comm: Any, setup: Setup, scratch: Scratch, newton: Newton, outer: Array, target: Array, share: float
+) -> Matrix:
+    """Move the moments `share` of the way to the target. Return the map that then gives the exact E[X⊗X].
+
+    The move is one Newton step, into `scratch.moved`, and is left out if `share` is 0. It is a projection of
+    the noise, so it is no larger than the noise, and cannot fail.
+    """
+    if share > 0:
+        restrict_higher(comm, setup, scratch, outer, newton.moments)
+        linearise(comm, setup, scratch, newton, RIDGE)
+        assign(newton.multipliers, share, target, -share, newton.moments)
+        solve(newton.gram, newton.multipliers)
+        displace(scratch, newton.multipliers, setup)
+        _outer_sum(scratch.moved, outer, setup)
+        total(comm, outer)
+    return product(root(symmetric(target[0], 1.0)), whitening(symmetric(outer, 1.0)))
+
+
+@vectorised
+def _turn(dumbbells: Array, turn: Matrix, lengths: Array, layout: Layout) -> None:
+    for j in range(lengths.size):
+        x, y, z = load(dumbbells, j, layout)
+        x, y, z = apply(turn, x, y, z, layout)
+        store(dumbbells, j, x, y, z, layout)
+        lengths[j] = x * x + y * y + z * z
+
+
+@driver
+def settle(
+    comm: Any,
+    setup: Setup,
+    scratch: Scratch,
+    dumbbells: Array,
+    turn: Matrix,
+    h: float,
+    out: Array,
+    means: Array,
+) -> None:
+    """Solve X′ + h F(X′)/4 = turn X, and store X′ and its means."""
+    _turn(dumbbells, turn, scratch.lengths, setup.layout)
+    spring(comm, setup, scratch, h / 4)
+    deposit(dumbbells, scratch.weights, scratch.factors, out, means, setup)
+    total(comm, means)
+
+
+@compiled
+def _relative(a: Matrix, kramers: Matrix) -> float:
+    """The norm with each component over √(K_ii K_jj), so that a large τ_xx hides no error in τ_xy."""
+    x, y, z = 1 / np.sqrt(kramers[0]), 1 / np.sqrt(kramers[4]), 1 / np.sqrt(kramers[8])
+    weights = (x, 0.0, 0.0, 0.0, y, 0.0, 0.0, 0.0, z)
+    return norm(product(weights, product(a, weights)))
+
+
+@compiled
+def stress_error(before: Array, after: Array, strain: Matrix, change: Matrix, h: float) -> float:
+    """The relative error in the stress, if all steps were like this one.
+
+    With A = E[X⊗X], K = E[X⊗F] and time in λ, A′ = κA + Aκᵀ − K + I holds exactly. By how much the means
+    `before` and `after` miss the trapezoidal rule for it is an error in K, once it has had time to build up.
+    `strain` and `change` are the mean of κ and its change, times the step.
+    """
+    first, last = symmetric(before[0], 1.0), symmetric(after[0], 1.0)
+    early, late = symmetric(before[1], 1.0), symmetric(after[1], 1.0)
+    kramers = combine(0.5, early, 0.5, late)
+    stress, growth = combine(1.0, kramers, -1.0, IDENTITY), combine(1.0, last, -1.0, first)
+    stretch = combine(1.0, product(strain, combine(0.5, first, 0.5, last)), 0.25, product(change, growth))
+    defect = combine(
+        1.0, combine(1.0, growth, h, stress), -1.0, combine(1.0, stretch, 1.0, transpose(stretch))
+    )
+    size = max(_relative(stress, kramers), WEAK)
+    stiffness = (diagonal_sum(late) / diagonal_sum(last)) ** 2
+    turnover = _relative(combine(1.0, late, -1.0, early), kramers) / size
+    return _relative(defect, kramers) / (size * (h + turnover / stiffness))

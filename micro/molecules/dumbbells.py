@@ -1,0 +1,174 @@
+"""Dumbbells with any spring: the one class that calls their kernels."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...common import checks
+from ...common.errors import InputError, SimulationError
+from ...common.state import Array
+from ..integration.long_step import LongStep, Work, long_step_all
+from ..kernels.common import Setup, make_scratch
+from ..kernels.match import make_newton, match_all
+from ..kernels.moments import restrict_all
+from ..kernels.pairing import make_pairing
+from ..kernels.step import RETRIES, Step, step_all
+from .ensembles import Carry, Stretch
+from .model import Batch, Model
+from .realizations import AT_REST, Realizations
+
+if TYPE_CHECKING:
+    from .springs import Spring
+
+MATCH_TOLERANCE = 1e-9
+THIRD_LEVEL = 100
+"""The size from which an ensemble has room for three levels of moments."""
+FADE = {"paired": 1.6, "shared noise": 4.0}
+"""The spring's mean factor, over that at rest, from which higher moments say too little about the stress
+to pay for their matching. Pairing leaves them less to do."""
+
+
+class DumbbellEnsembles(Realizations):
+    """The moments are U[m] = E[|X|^2m X⊗X], for m below `levels`."""
+
+    def __init__(self, spring: "Spring", model: Model, batch: Batch) -> None:
+        d, size = model.dimension, model.size
+        n = 4 if d == 3 and batch.planar else d * (d + 1) // 2
+        self._spring, self._comm = spring, batch.splitting
+        self._setup = Setup(spring.compiled(), float(model.relaxation_time), (0,) * n, size)
+        self._usual_levels = 1 if spring.gaussian else 3 if size >= THIRD_LEVEL else 2
+        super().__init__(model, batch, d)
+        resting_factor = d / spring.mean_length(d, 1)
+        self._paired = not (batch.shared_noise or spring.gaussian)
+        self._fade = resting_factor * FADE["paired" if self._paired else "shared noise"]
+        own = self.stop - self.start
+        self._scratch = make_scratch(d, own)
+        self._pairing = make_pairing(d, size * self._paired, own * self._paired)
+        self._errors = np.empty(max(1, batch.count))  # the companion needs one, on a rank without nodes too
+        self.use_moments(None)
+
+    def at_rest(self, rng: np.random.Generator) -> Array:
+        """Variance reduction spreads the sample evenly, and gives it the exact moments."""
+        spring, d, size, n = self._spring, self.model.dimension, self.model.size, len(self.identity)
+        if not self.model.variance_reduction:
+            return spring.equilibrium(d, size, rng)
+        sample = spring.stratified(d, size, rng)[None].astype(self.model.dtype)
+        out, means, scratch = np.empty_like(sample), np.empty((1, 2, n)), make_scratch(d, size)
+        exact = [spring.mean_length(d, m + 1) / d * self.identity for m in range(self._usual_levels)]
+        for levels in range(len(exact), 0, -1):
+            newton, target = make_newton(levels, n), np.array([exact[:levels]])
+            if match_all(None, self._setup, scratch, newton, sample, target, 1e-12, out, means):
+                return out[0]
+        raise SimulationError(f"An ensemble of size {size} is too small for this spring. Raise the size.")
+
+    def _factors(self, x: Array, mean_length: Array) -> Array:
+        return self._spring.factor(
+            mean_length if self._setup.law.mean_field else (x**2).sum(1, keepdims=True)
+        )
+
+    def average(self, x: Array) -> tuple[Array, Array]:
+        rows, size = x.transpose(0, 2, 1), x.shape[2]
+        factors = self._factors(x, (x**2).sum((1, 2), keepdims=True) / size)
+        return x @ rows / size, (factors * x) @ rows / size - np.eye(x.shape[1])
+
+    def micro_step(self, dt: float, kappa: Array, carry: Carry | None) -> None:
+        model = self.model
+        if not 0 < dt < (np.inf if model.implicit else model.relaxation_time):
+            self._refuse_step(dt)
+        seed, reduced = np.uint64(model.seed), bool(model.variance_reduction)
+        step, noise = Step(float(dt), model.implicit, reduced, seed, self.counter, self.start), self.draw()
+        source, batches, out = self.route(carry)
+        failures = 0
+        for donors, members in batches:
+            failures += step_all(
+                self._comm, self._setup, self._scratch, step, source, donors, members,
+                kappa.reshape(-1, 9), noise, out, self.means,
+            )  # fmt: skip
+        if not model.implicit and self.batch.total([failures])[0]:
+            raise SimulationError(
+                f"accept-reject found no step inside the FENE bound in {RETRIES} draws: the step {dt:g} is "
+                "too large for this flow. Reduce the step, or use the semi-implicit scheme."
+            )
+
+    def _refuse_step(self, dt: float) -> None:
+        checks.number("The time step", dt)
+        reason = "leaves accept-reject no room" if self._spring.bounded else "cannot follow the relaxation"
+        raise InputError(
+            f"With the euler-maruyama scheme a step of {dt:g} {reason}: it must be well below the relaxation "
+            f"time, {self.model.relaxation_time:g}. Reduce the step, or use the semi-implicit scheme."
+        )
+
+    def long_step(self, span: float, stretch: Stretch, carry: Carry | None, weak: bool) -> Array:
+        noise = self._noise[:0] if self._paired and not weak else self.draw()
+        kappa, change = stretch.mean.reshape(-1, 9), stretch.change.reshape(-1, 9)
+        step = LongStep(
+            float(span), kappa, change, noise, np.uint64(self.model.seed), self.counter, self._fade
+        )
+        source, batches, out = self.route(carry)
+        for donors, members in batches:
+            long_step_all(
+                self._comm,
+                self._setup,
+                self._work,
+                step,
+                source,
+                donors,
+                members,
+                out,
+                self.means,
+                self._errors,
+            )
+        return self._errors[: self.batch.count]
+
+    def stiffness(self, span: float) -> Array:
+        # Across a dumbbell its stiffness is f, and along it f(2f − 1). Relaxation takes some of each away.
+        f = self.kramers @ self.identity / (self.outer @ self.identity)
+        stiffening = 2 * np.maximum(f - 1, 0) / (1 + span / (2 * self.relaxation_time) * f**2)
+        return super().stiffness(span) + self.model.modulus * stiffening[:, None] * self.kramers
+
+    def sampling_error(self) -> float:
+        exact = self._spring.gaussian and self.model.variance_reduction
+        return 0.0 if exact else super().sampling_error()
+
+    def stress_variance(self) -> Array | None:
+        model, count = self.model, self.batch.count
+        if model.variance_reduction or (self._setup.law.mean_field and count > 1):
+            return None
+        x = self.configurations.astype(float)
+        weighted = x**2 * self._factors(x, self.outer.mean(0) @ self.identity)
+        second = (weighted @ weighted.transpose(0, 2, 1)).sum(0)
+        second = second if self._comm is None else self._comm.allreduce(second)
+        variance = second / (model.size * count) - self.unpack(self.kramers.mean(0)) ** 2
+        return model.modulus**2 * np.maximum(variance, 0)
+
+    def use_moments(self, levels: int | None) -> None:
+        self.levels, n = levels or self._usual_levels, len(self.identity)
+        newton, target = make_newton(self.levels, n), np.empty((self.levels, n))
+        self._work = Work(self._scratch, newton, self._pairing, target, np.empty((3, n)))
+        if self.companion:
+            self.companion.use_moments(levels)
+
+    def _restrict(self, kappa: Array, slopes: int) -> tuple[Array, Array]:
+        shape, size = self._work.target.shape, self._work.target.size
+        moments, rates = np.empty((self.batch.count, *shape)), np.empty((slopes, *shape))
+        x = self.configurations
+        restrict_all(self._comm, self._setup, self._scratch, x, kappa.reshape(-1, 9), moments, rates)
+        return moments.reshape(-1, size), rates.reshape(-1, size)
+
+    def restrict(self) -> Array:
+        return self._restrict(AT_REST.mean, 0)[0]
+
+    def slope(self, kappa: Array) -> Array:
+        return self._restrict(kappa, self.batch.count)[1]
+
+    def match(self, target: Array) -> bool:
+        (source, _, out), self.companion = self.route(None), None
+        targets = np.ascontiguousarray(target, float).reshape(-1, *self._work.target.shape)
+        return match_all(
+            self._comm, self._setup, self._scratch, self._work.newton, source, targets, MATCH_TOLERANCE,
+            out, self.means,
+        )  # fmt: skip
+
+    def stress_change(self, difference: Array) -> Array:
+        f = self.kramers @ self.identity / (self.outer @ self.identity)
+        return self.model.modulus * difference[:, : len(self.identity)] * f[:, None] ** 2

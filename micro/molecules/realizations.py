@@ -1,0 +1,256 @@
+"""Ensembles whose realizations are rows of numbers in one array. Most models start from here."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterable
+from copy import copy
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...common.state import Array, Read, State, nested, within
+from ..kernels import philox
+from ..kernels.stages import WEAK
+from ..kernels.transport import Donors, gather_all, staying
+from ..noise import Noise
+from .ensembles import Carry, Ensembles, Jump, Outcome, Stretch
+from .model import Batch, Model
+
+RESOLUTION = {"semi-implicit": 0.1, "euler-maruyama": 0.002}
+"""The step times the fastest rate, at which each scheme errs by about `RESOLVED`."""
+RESOLVED = 1e-3
+FORGOTTEN = 0.1
+"""What may be left of an earlier stress, as a share of the tolerance, when a jump skips the time between."""
+WEAK_FLOW = 0.75
+"""The share of the relaxation rate that stretching may cancel, if time is to be skipped."""
+LONGEST_JUMP = 30.0
+"""In simulated relaxation times. A rejection must not throw much work away."""
+AT_REST = Stretch(np.zeros((1, 3, 3)), np.zeros((1, 3, 3)))
+
+
+class _Counters(NamedTuple):
+    """As a checkpoint stores them."""
+
+    steps: int
+    levels: int
+    unused: int = 0
+    has_companion: int = 0
+
+
+class Realizations(Ensembles):
+    """Transport, noise, jumps, undoing and checkpoints for any model of `rows` numbers a realization.
+
+    A model gives `at_rest`, `advance` and `average`, in NumPy. A fast one overrides `micro_step` and
+    `long_step` in place of `advance`.
+
+    While the stress is weak, jumps take a companion along: the same ensembles, with the same noise, at rest.
+    Its stress is pure noise, and is subtracted. The noise that is left is in proportion to the signal.
+
+    Attributes:
+        fastest_time: the shortest relaxation time that a step has to resolve.
+        outer, kramers: E[X⊗X] and τ/G + I, as views of `means`.
+        counter: the steps so far, which is the key of the next one's noise.
+    """
+
+    def __init__(self, model: Model, batch: Batch, rows: int) -> None:
+        super().__init__(model, batch)
+        comm = batch.splitting
+        rank, ranks = (comm.rank, comm.size) if comm else (0, 1)
+        self.start, self.stop = model.size * rank // ranks, model.size * (rank + 1) // ranks
+        self.fastest_time, self.counter, self.levels = self.relaxation_time, 0, 1
+        self._noise = np.empty((1 if batch.shared_noise else batch.count, rows, self.stop - self.start))
+        self._bits = philox.make_bits()
+        rest, means = (
+            np.empty_like(self._noise, model.dtype),
+            np.empty((len(self._noise), 2, len(self.identity))),
+        )
+        for stream in range(len(rest)):
+            sample = self.at_rest(Noise(model.seed).generator(stream)).astype(model.dtype)
+            rest[stream], means[stream] = (
+                sample[:, self.start : self.stop],
+                self._means_of(sample[None].astype(float)),
+            )
+        self._begin(rest, means)
+        self._rest = (rest, means) if batch.shared_noise else None
+
+    def _begin(self, rest: Array, means: Array) -> None:
+        """Allocate all that changes in time, and start every ensemble from its row, or from the only one."""
+        count = self.batch.count
+        self._present = np.broadcast_to(rest, (count, *rest.shape[1:])).copy()
+        self.means = np.broadcast_to(means, (count, *means.shape[1:])).copy()
+        self.outer, self.kramers = self.means.swapaxes(0, 1)
+        self._spare = np.empty_like(self._present)
+        self._kept: Array | None = None
+        self._staying = [(staying(self._present[:0].copy()), np.arange(count, dtype=np.int32))]
+        self.companion: Realizations | None = None
+
+    @abstractmethod
+    def at_rest(self, rng: np.random.Generator) -> Array:
+        """A whole ensemble in equilibrium, `(rows, size)`."""
+
+    def advance(self, x: Array, kappa: Array, dt: float, noise: Array) -> Array:
+        """`x`, `(count, rows, size)`, after a step, which should be of weak order 2.
+
+        `kappa`, `(count, dimension, dimension)`, and the standard normal `noise` may have one entry for all.
+        """
+        raise NotImplementedError
+
+    @abstractmethod
+    def average(self, x: Array) -> tuple[Array, Array]:
+        """E[X⊗X] and τ/G over the last axis of `x`, each `(count, dimension, dimension)`."""
+
+    def _means_of(self, x: Array) -> Array:
+        outer, stress = self.average(x)
+        return np.stack([self.pack(outer), self.pack(stress) + self.identity], axis=1)
+
+    @property
+    def configurations(self) -> Array:
+        return self._present
+
+    def stress(self) -> Array:
+        return self.model.modulus * (
+            self.kramers - (self.companion.kramers if self.companion else self.identity)
+        )
+
+    def conformation(self) -> Array:
+        return self.outer
+
+    def stiffness(self, span: float) -> Array:
+        return self.model.modulus / (1 + span / (2 * self.relaxation_time)) * self.kramers
+
+    def suggest_step(self, rate: float) -> float:
+        return RESOLUTION[self.model.scheme] / (1 / self.fastest_time + rate)
+
+    def draw(self) -> Array:
+        """The next step's noise, `(count or 1, rows, size)`."""
+        philox.fill(self._noise, np.uint64(self.model.seed), self.counter, 0, 0, self.start, self._bits)
+        return self._noise
+
+    def route(self, carry: Carry | None) -> tuple[Array, Iterable[tuple[Donors, Array]], Array]:
+        """For a change of all ensembles: the array to read, the batches, and the array to write.
+
+        The last becomes the present one. A saved state is never written to, so saving needs no copy.
+        """
+        source = self._present
+        if carry or source is self._kept:
+            self._present, self._spare, self._kept = self._spare, source, None
+        return source, carry(source) if carry else self._staying, self._present
+
+    def move(self, carry: Carry) -> None:
+        source, batches, out = self.route(carry)
+        for donors, members in batches:
+            gather_all(source, donors, members, np.empty(source.shape[1:]), out)
+
+    def step(self, dt: float, kappa: Array, carry: Carry | None = None) -> None:
+        if self.companion:
+            self.companion.step(dt, AT_REST.mean)
+        self.micro_step(dt, kappa, carry)
+        self.counter += 1
+
+    def micro_step(self, dt: float, kappa: Array, carry: Carry | None) -> None:
+        """Update the realizations and the means."""
+        if carry:
+            self.move(carry)
+        (source, _, out), d = self.route(None), self.model.dimension
+        out[:] = x = self.advance(source.astype(float), kappa[:, :d, :d], dt, self.draw())
+        if comm := self.batch.splitting:
+            self.means[:] = comm.allreduce(self._means_of(x) * x.shape[2] if x.size else 0) / self.model.size
+        else:
+            self.means[:] = self._means_of(x)
+
+    def long_step(self, span: float, stretch: Stretch, carry: Carry | None, weak: bool) -> Array:
+        """Like `micro_step`, and return the errors. If `weak`, the noise must be that of `draw`."""
+        self.micro_step(span, stretch.mean, carry)
+        rates = np.linalg.norm(stretch.mean, axis=(1, 2)) + np.zeros(self.batch.count)
+        return RESOLVED * (span * (1 / self.fastest_time + rates) / RESOLUTION["semi-implicit"]) ** 2
+
+    def longest_step(self, tolerance: float) -> float:
+        """Even in a weak flow, a step of h relaxation times errs by h²/16. That gets half the tolerance."""
+        return self.fastest_time * math.sqrt(8 * tolerance)
+
+    def jump(self, jump: Jump) -> Outcome:
+        if self.counter == 0 and self.sampling_error() > 0 and not self.companion:
+            self.companion = self._make_companion()
+        simulated = min(jump.span, self._memory(jump))
+        steps = math.ceil(simulated / self.longest_step(jump.tolerance) * (1 - 1e-9))
+        first, dt, carry = 1 - simulated / jump.span, simulated / steps, jump.carry
+        errors: Any = jump.tolerance * (simulated / (LONGEST_JUMP * self.relaxation_time)) ** 2
+        for start, end in pairwise(first + (1 - first) * k / steps for k in range(steps + 1)):
+            if self.companion:
+                self.companion.long_step(dt, AT_REST, None, True)
+                self.companion.counter += 1
+            errors = np.maximum(
+                errors, self.long_step(dt, jump.stretch(start, end), carry, bool(self.companion))
+            )
+            self.counter, carry = self.counter + 1, None
+        if self.companion:
+            squares, count = self.batch.total([self.squares(self.stress()).sum(), self.batch.count])
+            if not squares <= count * (WEAK * self.model.modulus) ** 2:
+                self.companion = None
+        return Outcome(np.asarray(errors), steps)
+
+    def _memory(self, jump: Jump) -> float:
+        """How much of the jump's end has to be simulated. What came before has been forgotten by then."""
+        memory = self.relaxation_time * math.log(1 / (FORGOTTEN * jump.tolerance))
+        if jump.span <= memory:
+            return memory
+        mean, change = jump.stretch(0.0, 1.0)
+        rates = sum(np.linalg.norm(k + k.transpose(0, 2, 1), axis=(1, 2)) for k in (mean, change / 2))
+        slowing = self.relaxation_time * self.batch.largest(np.max(rates, initial=0))
+        return memory / (1 - slowing) if slowing < WEAK_FLOW else math.inf
+
+    def _make_companion(self) -> "Realizations":
+        """Before the first step. It shares our work arrays, so it must take each step before we do."""
+        companion = copy(self)
+        if self.batch.shared_noise:  # one node will do, and each rank keeps its own
+            companion.batch = replace(self.batch, count=1, keys=np.zeros(1, int), comm=None)
+        companion._begin(*(self._rest or (self._present, self.means)))
+        return companion
+
+    def save(self) -> Any:
+        self._kept, companion = self._present, self.companion
+        return (
+            self._present,
+            self._spare,
+            self.means.copy(),
+            self.counter,
+            companion,
+            companion and companion.save(),
+        )
+
+    def restore(self, saved: Any) -> None:
+        self._present, self._spare, self.means[:], self.counter, self.companion, of_companion = saved
+        self._kept = self._present
+        if self.companion:
+            self.companion.restore(of_companion)
+
+    def state(self) -> State:
+        keys, x = self.batch.keys, self._present
+        state: State = {"counters": np.array(_Counters(self.counter, self.levels, 0, bool(self.companion)))}
+        if keys is None:
+            rows = np.ascontiguousarray(x.transpose(2, 0, 1))
+            state |= {"dumbbells": (np.arange(self.start, self.stop), rows), "means": self.means.copy()}
+        elif self.batch.comm is None:
+            state |= {"dumbbells": x, "means": self.means}
+        else:
+            state |= {"dumbbells": (keys, x), "means": (keys, self.means)}
+        return state | (nested("companion", self.companion.state()) if self.companion else {})
+
+    def load_state(self, read: Read) -> None:
+        keys = self.batch.keys
+        if keys is None:
+            x, means = read("dumbbells", np.arange(self.start, self.stop)).transpose(1, 2, 0), read("means")
+        else:
+            rows = () if self.batch.comm is None else (keys,)
+            x, means = read("dumbbells", *rows), read("means", *rows)
+        # The stored array is taken over, so that a third is never needed.
+        self._present, self.means[:] = np.ascontiguousarray(x, self.model.dtype), means
+        self._spare, self._kept = np.empty_like(self._present), None
+        counters = _Counters(*map(int, read("counters")))
+        self.counter, self.companion = counters.steps, None
+        self.use_moments(counters.levels)
+        if counters.has_companion:
+            self.companion = self._make_companion()
+            self.companion.load_state(within("companion", read))
