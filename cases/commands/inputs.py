@@ -17,7 +17,7 @@ def describe_mesh(case: Case, domain: Any) -> Iterator[str]:
     shape = "axisymmetric" if domain.axisymmetric else f"{domain.mesh.geometry.dim}-D"
     yield f"Mesh        {shape}, {domain.cells:,} cells, {domain.nodes:,} nodes"
     yield from _regions(domain)
-    yield from _boundaries(case, domain)
+    yield from _boundaries(case, domain.cut or domain, domain.seams)
     yield from _remarks(case, domain)
 
 
@@ -50,7 +50,7 @@ def _regions(domain: Any) -> Iterator[str]:
         yield f"{'':12}and {len(rows) - _REGIONS_SHOWN:,} more"
 
 
-def _boundaries(case: Case, domain: Any) -> Iterator[str]:
+def _boundaries(case: Case, domain: Any, seams: Any) -> Iterator[str]:
     """Each boundary with its tag, its extent and its condition."""
     from dolfinx.mesh import entities_to_geometry
 
@@ -69,6 +69,7 @@ def _boundaries(case: Case, domain: Any) -> Iterator[str]:
         ]
         tags = [str(tag) for tag, tagged in domain.tags.items() if tagged == name]
         condition = next((case.boundary[key].type for key in (name, *tags) if key in case.boundary), "none")
+        condition = f"periodic with {seams[name].partner}" if name in seams else condition
         place = ", ".join(f"{axis} {span}" for axis, span in zip("xyz", spans, strict=False))
         rows.append([name, f"tag {', '.join(tags)}" if tags else "", condition, place])
     yield from _aligned("Boundaries", rows)

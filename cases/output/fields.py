@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from ...common.ranks import on_root, together
 from ...common.state import Array
+from ...macro.mesh.periodic.joined import JoinedMesh
 from .vtk import CELL_TYPES, SNAPSHOTS, snapshot_name, write_piece, write_snapshot
 
 
@@ -15,6 +16,8 @@ class FieldWriter:
     """Each rank writes the cells that it owns. Every method is collective."""
 
     def __init__(self, mesh: Any) -> None:
+        # The nodes of a seam are written on both of its sides.
+        mesh = mesh.cut if isinstance(mesh, JoinedMesh) else mesh
         space = fem.functionspace(mesh, ("Lagrange", 2))
         self._comm, self._scalar = mesh.comm, fem.Function(space)
         self._kind = CELL_TYPES[mesh.topology.cell_name()]
@@ -25,7 +28,8 @@ class FieldWriter:
 
     def values(self, function: Any) -> Array:
         """A quadratic function, or a scalar one, at this rank's nodes: (n,), (n, 3) or (n, 3, 3)."""
-        shape = function.ufl_shape
+        shape, mesh = function.ufl_shape, function.function_space.mesh
+        function = mesh.unfold(function) if isinstance(mesh, JoinedMesh) else function
         if function.function_space.ufl_element().degree != 2:
             self._scalar.interpolate(function)
             function = self._scalar

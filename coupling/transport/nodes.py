@@ -12,6 +12,7 @@ from dolfinx import fem
 from ...common.errors import InputError
 from ...common.state import Array
 from ...macro.mesh.numbering import node_keys
+from ...macro.mesh.periodic.joined import node_points
 from .element import describe
 
 CELL_TYPES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
@@ -42,7 +43,7 @@ class Nodes:
         self.first = self.offsets[self.comm.rank]
         self.numbers = np.concatenate([self.first + np.arange(self.owned), index_map.ghosts])
         """The global numbers of the owned nodes, and then of the ghosts."""
-        self.coordinates = self.space.tabulate_dof_coordinates()
+        self.coordinates = node_points(self.space)
         """`(owned and ghosts, 3)`."""
         self.keys = node_keys(self.space)[: self.owned]
         self._velocity = self.function(self.dimension)

@@ -12,6 +12,7 @@ from dolfinx.mesh import exterior_facet_indices
 
 from ...common.state import Array
 from ...macro.mesh.numbering import cell_keys
+from ...macro.mesh.periodic.joined import JoinedMesh, cell_points
 from .exchange import Halo
 from .nodes import Nodes
 from .tracing import BOUNDARY, INTERIOR, Cells
@@ -33,7 +34,7 @@ def _own_cells(nodes: Nodes, marked: Mapping[int, Any]) -> Array:
     layout = [("key", int), ("nodes", int, per_cell), ("x", float, (per_cell, 3)), ("sides", int, facets)]
     cells, dofs = np.empty(count, layout), nodes.space.dofmap.list[:count]
     cells["key"] = cell_keys(nodes.mesh)
-    cells["nodes"], cells["x"] = nodes.numbers[dofs], nodes.coordinates[dofs]
+    cells["nodes"], cells["x"] = nodes.numbers[dofs], cell_points(nodes.space)
     cells["sides"] = kinds[topology.connectivity(d, d - 1).array.reshape(-1, facets)[:count]]
     return cells
 
@@ -90,7 +91,17 @@ class Patch:
 
         origins = records["x"][:, 0]
         shapes = element.coefficients.T @ (records["x"] - origins[:, None])
-        owned, first = np.unique(local, return_index=True)
-        homes = np.stack(np.divmod(first[owned < nodes.owned], len(element.points)), axis=1)
-        arrays = local, neighbours.reshape(-1, facets), origins, shapes, homes
+        own, shifts = np.flatnonzero(local < nodes.owned), np.zeros((len(neighbours), 3))
+        if isinstance(nodes.mesh, JoinedMesh):
+            centres = records["x"][:, element.facet_nodes].mean(axis=2).reshape(-1, 3)
+            one, other = order[twins], order[twins + 1]
+            jumps = centres[other] - centres[one]
+            jumps[np.linalg.norm(jumps, axis=1) < nodes.mesh.gap] = 0
+            shifts[one], shifts[other] = jumps, -jumps
+            # A path starts in a cell on that side of the seam where its node is said to be.
+            offsets = records["x"].reshape(-1, 3)[own] - nodes.coordinates[local.flat[own]]
+            own = own[np.linalg.norm(offsets, axis=1) < nodes.mesh.gap]
+        first = own[np.unique(local.flat[own], return_index=True)[1]]
+        homes = np.stack(np.divmod(first, len(element.points)), axis=1)
+        arrays = local, neighbours.reshape(-1, facets), shifts.reshape(-1, facets, 3), origins, shapes, homes
         self.cells = Cells(*map(np.ascontiguousarray, arrays))

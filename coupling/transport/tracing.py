@@ -24,6 +24,8 @@ class Cells(NamedTuple):
     nodes: Array
     neighbours: Array
     """`(cells, facets)`: a cell, or one of the negative kinds."""
+    shifts: Array
+    """What a point gains as it passes each facet, `(cells, facets, 3)`: a period at a seam, or else 0."""
     origins: Array
     shapes: Array
     """x = origin + monomials(ξ) @ shape, `(cells, monomials, 3)`."""
@@ -103,12 +105,19 @@ def _project(cells: Cells, element: Element, cell: int, facet: int, xi: Vector, 
 
 
 @compiled
-def _locate(cells: Cells, element: Element, cell: int, point: Vector) -> tuple[int, Vector, Vector, int]:
+def _plus(a: Vector, b: Vector) -> Vector:
+    return a[0] + b[0], a[1] + b[1], a[2] + b[2]
+
+
+@compiled
+def _locate(cells: Cells, element: Element, cell: int, point: Vector) -> tuple[int, Vector, Vector, Vector, int]:
     """Walk from `cell` to `point`, or to the nearest place on the boundary if it is outside.
 
-    Return the cell, the reference coordinates, the place, and the kind of side that was in the way, or 0.
+    Return the cell, the reference coordinates, the place, the periods that it has gained at seams, and the
+    kind of side that was in the way, or 0.
     """
     planes, met, previous, projections = element.planes, 0, -1, 0
+    wrapped = (0.0, 0.0, 0.0)
     for _ in range(300):
         xi = _pull_back(cells, element, cell, point)
         door, wall, door_depth, wall_depth = -1, -1, -TOLERANCE, -TOLERANCE
@@ -120,7 +129,9 @@ def _locate(cells: Cells, element: Element, cell: int, point: Vector) -> tuple[i
                 wall, wall_depth = facet, height
         if door >= 0:
             if cells.neighbours[cell, door] == INTERIOR:
-                return cell, xi, point, INTERIOR
+                return cell, xi, point, wrapped, INTERIOR
+            shift = (cells.shifts[cell, door, 0], cells.shifts[cell, door, 1], cells.shifts[cell, door, 2])
+            point, wrapped = _plus(point, shift), _plus(wrapped, shift)
             cell, previous = cells.neighbours[cell, door], cell
         elif wall >= 0 and projections < 6:
             point, met = _project(cells, element, cell, wall, xi, point), cells.neighbours[cell, wall]
@@ -128,7 +139,7 @@ def _locate(cells: Cells, element: Element, cell: int, point: Vector) -> tuple[i
         else:
             break
     # Where the walk ended between curved cells, clamping keeps the interpolation from extrapolating.
-    return cell, _clamp(element, xi), point, met
+    return cell, _clamp(element, xi), point, wrapped, met
 
 
 @compiled
@@ -197,7 +208,8 @@ def trace(
                     start[1] - share * dt * here[1],
                     start[2] - share * dt * here[2],
                 )
-                cell, xi, point, met = _locate(cells, element, cell, goal)
+                cell, xi, point, wrapped, met = _locate(cells, element, cell, goal)
+                start, goal = _plus(start, wrapped), _plus(goal, wrapped)
                 if met == INTERIOR:
                     return False
                 if met == EQUILIBRIUM and stage == 1 and inside == 1:

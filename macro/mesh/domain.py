@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import basix
 import numpy as np
@@ -18,11 +18,26 @@ from ...common.ranks import together
 from ...common.state import Array
 from .data import UNTAGGED, Report, place
 from .numbering import cell_keys, scramble
+from .periodic.joined import JoinedMesh
+from .periodic.matching import Side, match
 from .pieces import Pieces
 
 Where: TypeAlias = Mapping[str, Callable[[Array], Any]]
 """For the name of each boundary, a function of points `(3, n)` that is true on it."""
 _PIECES_SHOWN = 3
+
+
+class Seam(NamedTuple):
+    """A periodic side, seen from the boundary `name`."""
+
+    name: str
+    partner: str
+    gradient: Array
+    """Of the linear function that rises by 1 from here to the partner, and by 0 over the other periods."""
+
+    @property
+    def pair(self) -> frozenset[str]:
+        return frozenset((self.name, self.partner))
 
 
 def exterior_facets(mesh: Any) -> Array:
@@ -63,6 +78,10 @@ class Domain:
     tags: Mapping[int, str] = field(default_factory=dict)
     axisymmetric: bool = False
     report: Report = field(default_factory=Report, repr=False)
+    cut: "Domain | None" = field(default=None, repr=False)
+    """If periodic, the domain before its sides were joined. It has the same cells in the same order."""
+    seams: Mapping[str, Seam] = field(default_factory=dict, repr=False)
+    """The periodic sides. They are inside the joined mesh, and so not among its boundaries."""
 
     def __post_init__(self) -> None:
         self._check_geometry()
@@ -127,6 +146,54 @@ class Domain:
         groups = {name: facets for name, facets in self.groups.items() if name != UNTAGGED} | named
         return replace(self, groups=groups, report=replace(self.report, notes=tuple(notes)))
 
+    def with_periodic(self, partners: Mapping[Any, Any]) -> "Domain":
+        """The domain in which each of these boundaries is joined to its partner, a translate of it."""
+        if self.cut is not None:
+            raise SetupError("This domain is periodic already. Join all its pairs of sides in one call.")
+        pairs = {frozenset(map(self.name, pair)): tuple(map(self.name, pair)) for pair in partners.items()}
+        if not pairs:
+            return self
+        names = [name for pair in pairs.values() for name in pair]
+        for name in (name for name in names if names.count(name) > 1):
+            raise SetupError(f"The boundary '{name}' needs exactly one partner, other than itself.")
+        matches = [match(*map(self._side, pair)) for pair in pairs.values()]
+        periods = np.array([period for period, _ in matches])
+        if np.linalg.matrix_rank(periods, 1e-6 * self.diameter) < len(periods):
+            raise SetupError(
+                f"The periods {', '.join(map(place, periods))} are not independent. Put all the facets that "
+                "one period moves into one boundary."
+            )
+        if self.axisymmetric and periods[:, 1].any():
+            raise SetupError("An axisymmetric flow can be periodic only along its axis, in x.")
+        mesh = JoinedMesh(self.mesh, np.concatenate([links for _, links in matches]), periods)
+        seams = {}
+        for (name, partner), gradient in zip(pairs.values(), np.linalg.pinv(periods).T, strict=True):
+            seams |= {name: Seam(name, partner, gradient), partner: Seam(partner, name, -gradient)}
+        exterior_facets(mesh)
+        to_facets = mesh.topology.connectivity(mesh.topology.dim, mesh.topology.dim - 1)
+        groups = {}
+        for name, facets in self.groups.items():
+            cells, sides = facet_sides(self.mesh, facets).T
+            groups[name] = to_facets.array[to_facets.offsets[cells] + sides]
+        return replace(self, mesh=mesh, groups=groups, cut=self, seams=MappingProxyType(seams))
+
+    def _side(self, name: str) -> Side:
+        geometry, rows = self.mesh.geometry, facet_vertices(self.mesh, self.groups[name])
+        parts = np.asarray(geometry.input_global_indices)[rows], geometry.x[rows, : geometry.dim]
+        return Side(name, *(np.concatenate(self.mesh.comm.allgather(part)) for part in parts))
+
+    def seam(self, boundary: str | int) -> Seam:
+        """The periodic side with this name or tag number."""
+        name = (self.cut or self).name(boundary)
+        if name not in self.seams:
+            raise SetupError(f"The boundary '{name}' is not periodic. Join it to its partner first.")
+        return self.seams[name]
+
+    def seam_sides(self, boundary: str | int) -> Array:
+        """This rank's part of a periodic side, as `facet_sides` gives it."""
+        assert self.cut is not None
+        return facet_sides(self.cut.mesh, self.cut.facets(self.seam(boundary).name))
+
     @cached_property
     def pieces(self) -> Pieces:
         """The parts of the mesh between which no fluid passes."""
@@ -154,6 +221,11 @@ class Domain:
         text, numbers = str(boundary), {str(tag): name for tag, name in self.tags.items()}
         if text in numbers:
             return numbers[text]
+        if self.cut is not None:
+            raise SetupError(
+                f"The boundary '{self.cut.name(boundary)}' is periodic, and so lies inside the fluid. It has "
+                "a flow rate, but no other condition or measure. Leave it out."
+            )
         lower = {name.lower(): name for name in self.groups}
         close = difflib.get_close_matches(text.lower(), lower, n=1, cutoff=0.5)
         hint = f" Did you mean '{lower[close[0]]}'?" if close else ""

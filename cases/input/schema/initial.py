@@ -1,7 +1,18 @@
 """The [initial] section."""
 
-from .values import File, Section
+from typing import Self
+
+from pydantic import model_validator
+
+from .values import File, Section, Vector
 
 
 class Initial(Section):
     state: File | None = None
+    velocity: Vector | None = None
+
+    @model_validator(mode="after")
+    def _one_start(self) -> Self:
+        if self.state and self.velocity:
+            raise ValueError("has both a state, which holds a velocity, and a velocity. Remove one of them.")
+        return self

@@ -1,0 +1,153 @@
+"""The mean flow through a periodic domain."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import sparse
+
+from ...common.errors import SetupError
+from ...common.ranks import together
+from ...common.state import Array
+from ..equations import Equations
+from ..mesh.data import place
+from ..mesh.numbering import node_keys
+from ..spaces import QUADRATURE, Spaces, local, owned
+from .conditions import Value, checked_values
+from .forcing import NodalValues
+
+# The net force on a free fluid that may be put down to interpolation, as a share of all that acts on it.
+IMBALANCE = 0.005
+_ROUND_OFF = 1e-9
+
+Solve = Callable[[Array, Array, Array], tuple[Array, Array, Array]]
+"""From a load, a velocity with the boundary's values and a pressure, to the solution and its load."""
+
+
+def seam_flux(spaces: Spaces, name: str | int) -> Array:
+    """The partial array whose product with a velocity is its flow rate out through a periodic side."""
+    sides = spaces.domain.seam_sides(name).ravel()
+    ds = ufl.Measure("ds", spaces.mesh, subdomain_data=[(0, sides)], metadata=QUADRATURE)
+    flux = ufl.dot(spaces.normal, ufl.TestFunction(spaces.vector)) * spaces.weight
+    return fem.assemble_vector(fem.form(flux * ds(0))).array.copy()
+
+
+class MeanFlow:
+    """What the equations leave open on a periodic mesh. All methods are collective.
+
+    The pressure is periodic, so a mean gradient acts as a uniform force. For each of the `flow_rates` into
+    a side, the drop over that period is found by adding a multiple of the flow that a unit drop drives.
+
+    A `creeping` flow without a wall can drift at any speed. A spring at one node makes its matrix regular.
+    It carries no force, since the load sums to zero, and the mean velocity is then taken out.
+    """
+
+    def __init__(
+        self, spaces: Spaces, projector: Any, equations: Equations, flow_rates: Mapping[Any, Value], viscosity: float, creeping: bool
+    ) -> None:
+        self._spaces, domain, mass = spaces, spaces.domain, equations.mass
+        self.names = [domain.seam(side).name for side in flow_rates]
+        seams = [domain.seam(name) for name in self.names]
+        if len({seam.pair for seam in seams}) < len(seams):
+            raise SetupError("Two partners both have a flow rate. Give it for one of them.")
+        self._free = _free_directions(spaces, projector) if creeping and domain.seams else np.empty((0, 0))
+        self._drifts = np.tile(self._free, local(spaces.vector))
+        self._weights = np.array([mass @ drift for drift in self._drifts])
+        self._volumes = self._sum(np.array([a @ b for a, b in zip(self._drifts, self._weights, strict=True)]))
+
+        values = checked_values(list(flow_rates.values()), "A flow rate")
+        self._rates = NodalValues(values, np.zeros(1, int), np.zeros((1, 3)), "A flow rate")
+        self.steady = self._rates.steady
+        self._fluxes = np.array([-seam_flux(spaces, name) for name in self.names])
+        self._loads = np.array([mass @ np.tile(seam.gradient, local(spaces.vector)) for seam in seams])
+        for name, flux in zip(self.names, self._fluxes, strict=True):
+            if len(self._free) and np.abs(self._sum(self._drifts @ flux)).max() > _ROUND_OFF * self._sum(
+                np.abs(flux).sum()
+            ):
+                raise SetupError(
+                    f"No wall resists the flow rate through '{name}', and a creeping flow without one has "
+                    "zero mean velocity. Drive it by a body force that varies in space."
+                )
+        self._spring: Any = self._make_spring(equations.momentum(viscosity=viscosity)) if self.drifts else None
+        self._responses: tuple[Any, list[tuple[Array, ...]]] = None, []
+
+    def rates(self, time: float) -> Array:
+        return together(self._spaces.comm, lambda: self._rates(time)[0]) if self.names else np.empty(0)
+
+    def jumps(self, velocity: Array, time: float) -> bool:
+        """Whether this velocity misses a flow rate."""
+        rates = self.rates(time)
+        return bool(self.names) and not np.allclose(self._sum(self._fluxes @ velocity), rates, _ROUND_OFF, 0)
+
+    def regular(self, momentum: Any) -> Any:
+        """The partial matrix `momentum`, with the spring if there is one."""
+        return momentum + self._spring if self.drifts else momentum
+
+    def _make_spring(self, momentum: Any) -> Any:
+        """About as stiff as `momentum` is at its node."""
+        spaces, dim = self._spaces, self._spaces.dim
+        keys = node_keys(spaces.vector)
+        held = (keys == spaces.comm.allreduce(keys.min(initial=np.iinfo(keys.dtype).max), op=min)) * 1.0
+        stiffness = self._sum(held @ momentum.diagonal().reshape(-1, dim).mean(axis=1))
+        held[owned(spaces.vector) :] = 0
+        return sparse.csr_array(sparse.kron(sparse.diags_array(held), stiffness * self._free.T @ self._free))
+
+    @property
+    def drifts(self) -> bool:
+        return bool(len(self._free))
+
+    def check_balance(self, load: Array, time: float) -> None:
+        """Refuse a partial `load` that pushes a drifting flow as a whole."""
+        if not self.drifts:
+            return
+        net = self._sum(self._drifts @ load)
+        gross = self._sum(np.abs(self._spaces.vectors.total(load)[: self._spaces.dim * owned(self._spaces.vector)]).sum())
+        if np.linalg.norm(net) > IMBALANCE * gross:
+            raise SetupError(
+                f"At t = {time:g} the body force has the mean {place(net / self._volumes @ self._free)}, "
+                "which no wall resists, so this creeping flow has no solution. Make the force periodic with "
+                "zero mean, or add a wall."
+            )
+
+    def solve(
+        self, solve: Solve, key: Any, start: tuple[Array, Array, Array], drops: Array, time: float
+    ) -> tuple[Array, Array, Array, Array]:
+        """What `solve` gives from the load, velocity and pressure in `start`, and then the pressure drops.
+
+        `key` tells the matrix from others, and `drops` are a guess.
+        """
+        load, velocity, pressure = start
+        if self.names:
+            load = load + drops @ self._loads
+
+        def held(load: Array, velocity: Array, pressure: Array) -> tuple[Array, Array, Array]:
+            if not self.drifts:
+                return solve(load, velocity, pressure)
+            load = load - self._sum(self._drifts @ load) / self._volumes @ self._weights
+            velocity, pressure, load = solve(load + self._spring @ velocity, velocity, pressure)
+            mean = self._sum(self._weights @ velocity) / self._volumes @ self._drifts
+            return velocity - mean, pressure, load - self._spring @ mean
+
+        velocity, pressure, load = held(load, velocity, pressure)
+        if not self.names:
+            return velocity, pressure, load, drops
+        if self._responses[0] != key:
+            self._responses = key, [held(unit, 0 * velocity, 0 * pressure) for unit in self._loads]
+        velocities, pressures, loads = map(np.array, zip(*self._responses[1], strict=True))
+        missing = self.rates(time) - self._sum(self._fluxes @ velocity)
+        more = np.linalg.solve(self._sum(self._fluxes @ velocities.T), missing)
+        return velocity + more @ velocities, pressure + more @ pressures, load + more @ loads, drops + more
+
+    def _sum(self, partial: Any) -> Any:
+        return self._spaces.comm.allreduce(partial)
+
+
+def _free_directions(spaces: Spaces, projector: Any) -> Array:
+    """Orthonormal rows: the uniform velocities that the boundaries allow and that cost nothing."""
+    uniform = np.tile(np.eye(spaces.dim), local(spaces.vector)).T
+    held = spaces.comm.allreduce(uniform.T @ (uniform - projector @ uniform))
+    held[-1, -1] += spaces.domain.axisymmetric
+    sizes, directions = np.linalg.eigh(held)
+    return directions.T[sizes < _ROUND_OFF]

@@ -1,0 +1,1 @@
+"""Meshes whose opposite sides are joined."""
