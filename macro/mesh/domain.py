@@ -166,7 +166,7 @@ class Domain:
         if self.axisymmetric and periods[:, 1].any():
             raise SetupError("An axisymmetric flow can be periodic only along its axis, in x.")
         mesh = JoinedMesh(self.mesh, np.concatenate([links for _, links in matches]), periods)
-        seams = {}
+        seams: dict[str, Seam] = {}
         for (name, partner), gradient in zip(pairs.values(), np.linalg.pinv(periods).T, strict=True):
             seams |= {name: Seam(name, partner, gradient), partner: Seam(partner, name, -gradient)}
         exterior_facets(mesh)
