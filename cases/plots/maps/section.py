@@ -18,6 +18,7 @@ _LEAST_WINDOW = 4.5  # the length of the shortest close-up, in widths of the cha
 _ACTIVE = 0.1  # a close-up covers all places where the flow changes this much, relative to its peak
 _WORTHWHILE = 0.7  # a close-up is at most this share of the whole
 _BINS_PER_WIDTH = 8
+_MISSED = 0.25  # a plane misses the flow if it meets no more than this share of the top speed
 
 
 class Section:
@@ -41,7 +42,8 @@ class Section:
         normal, self.where, self.region = 2, "", dict(region or {})
         if self._solid:
             normal = next(iter(cuts)) if cuts else _stillest(fields.values["velocity"], ranges)
-            level, heights = self._level(fields.points[:, normal][simplices], normal, cuts.get(normal))
+            wanted = cuts[normal] if cuts else _off_middle(fields, normal)
+            level, heights = self._level(fields.points[:, normal][simplices], normal, wanted)
             self.where = f", on the plane {self._letters[normal]} = {level:g}"
             self.region[self._letters[normal]] = level
             owners = np.flatnonzero((heights.min(axis=1) <= 0) & (heights.max(axis=1) > 0))
@@ -154,6 +156,14 @@ def scalars(fields: Fields) -> dict[str, Array]:
         pairs = zip(*np.triu_indices(3), strict=True)
         found |= {f"tau_{'xyz'[i]}{'xyz'[j]}": fields.values["stress"][:, i, j] for i, j in pairs}
     return found
+
+
+def _off_middle(fields: Fields, normal: int) -> float | None:
+    """The level of the fastest point, if the middle plane misses the flow, as it may a narrow passage."""
+    levels, speeds = fields.points[:, normal], np.linalg.norm(fields.values["velocity"], axis=1)
+    heights = levels[fields.simplices] - (levels.min() + levels.max()) / 2
+    met = speeds[fields.simplices[(heights.min(axis=1) <= 0) & (heights.max(axis=1) >= 0)]]
+    return float(levels[speeds.argmax()]) if met.max(initial=0) < _MISSED * speeds.max() else None
 
 
 def _stillest(velocity: Array, taken: Mapping[int, object]) -> int:
