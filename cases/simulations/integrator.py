@@ -18,12 +18,13 @@ def build_integrator(case: Case, simulation: Any) -> "micro.Integrator":
     """Collective."""
     accelerated = case.acceleration.method != "none" and (case.polymer or case.sde)
     if accelerated or case.time.step is None:
-        simulation.system.forcing = [Tabulated(*table) for table in _tables(case, simulation)]
-    acceleration = case.acceleration.build() if accelerated else None
+        simulation.system.forcing = [Tabulated(*table) for table in forcing_tables(case, simulation)]
+    plain = micro.Acceleration("none", case.acceleration.max_step, tolerance=case.acceleration.tolerance)
+    acceleration = case.acceleration.build() if accelerated else plain
     return micro.Integrator(simulation.system, case.time.step, acceleration)
 
 
-def _tables(case: Case, simulation: Any) -> Iterator[tuple[Array, Array]]:
+def forcing_tables(case: Case, simulation: Any) -> Iterator[tuple[Array, Array]]:
     """Times and values of all that changes in time."""
     if case.flow and case.flow.table:
         table: Any = case.gradient()

@@ -110,7 +110,9 @@ def _plus(a: Vector, b: Vector) -> Vector:
 
 
 @compiled
-def _locate(cells: Cells, element: Element, cell: int, point: Vector) -> tuple[int, Vector, Vector, Vector, int]:
+def _locate(
+    cells: Cells, element: Element, cell: int, point: Vector
+) -> tuple[int, Vector, Vector, Vector, int]:
     """Walk from `cell` to `point`, or to the nearest place on the boundary if it is outside.
 
     Return the cell, the reference coordinates, the place, the periods that it has gained at seams, and the

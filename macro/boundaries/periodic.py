@@ -45,7 +45,13 @@ class MeanFlow:
     """
 
     def __init__(
-        self, spaces: Spaces, projector: Any, equations: Equations, flow_rates: Mapping[Any, Value], viscosity: float, creeping: bool
+        self,
+        spaces: Spaces,
+        projector: Any,
+        equations: Equations,
+        flow_rates: Mapping[Any, Value],
+        viscosity: float,
+        creeping: bool,
     ) -> None:
         self._spaces, domain, mass = spaces, spaces.domain, equations.mass
         self.names = [domain.seam(side).name for side in flow_rates]
@@ -70,7 +76,9 @@ class MeanFlow:
                     f"No wall resists the flow rate through '{name}', and a creeping flow without one has "
                     "zero mean velocity. Drive it by a body force that varies in space."
                 )
-        self._spring: Any = self._make_spring(equations.momentum(viscosity=viscosity)) if self.drifts else None
+        self._spring: Any = (
+            self._make_spring(equations.momentum(viscosity=viscosity)) if self.drifts else None
+        )
         self._responses: tuple[Any, list[tuple[Array, ...]]] = None, []
 
     def rates(self, time: float) -> Array:
@@ -103,7 +111,9 @@ class MeanFlow:
         if not self.drifts:
             return
         net = self._sum(self._drifts @ load)
-        gross = self._sum(np.abs(self._spaces.vectors.total(load)[: self._spaces.dim * owned(self._spaces.vector)]).sum())
+        gross = self._sum(
+            np.abs(self._spaces.vectors.total(load)[: self._spaces.dim * owned(self._spaces.vector)]).sum()
+        )
         if np.linalg.norm(net) > IMBALANCE * gross:
             raise SetupError(
                 f"At t = {time:g} the body force has the mean {place(net / self._volumes @ self._free)}, "

@@ -100,7 +100,7 @@ class ErrorControl(Controller):
         return (self._floor + self._burst) * self.step
 
     def plan(self, remaining: float) -> Plan:
-        largest = (self.settings.max_step or math.inf) if self._long else self.step
+        largest = min(self.settings.max_step or math.inf, math.inf if self._long else self.step)
         self.proposal = min(max(self.proposal or math.inf, self._shortest), largest)
         span = remaining / parts(remaining, min(self.proposal, remaining))
         if not self._long:

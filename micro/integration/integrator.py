@@ -17,8 +17,8 @@ from .system import System
 
 REVIEW_INTERVAL = 8
 """The micro step of an accelerated run, if it is left to us, is chosen anew after this many macro steps."""
-PLAIN_TOLERANCE = 0.002
-"""For plain steps whose size is left to us."""
+PLAIN_SHARE = 0.2
+"""Of the tolerance, for plain steps whose size is left to us."""
 FLOOR = 1e-3
 """The shortest step, as a share of a micro step that is left to us. It takes the system over a switch."""
 NOTABLE = 0.25
@@ -86,9 +86,9 @@ class Integrator:
             return ErrorControl(settings, settings.tolerance, FLOOR if self._automatic else 1.0)
         if settings.method != "none":
             return PaperControl(settings, self.system.jump_cost)
-        return (
-            ErrorControl(settings, PLAIN_TOLERANCE, FLOOR) if self._automatic else FixedSteps(settings, 0.0)
-        )
+        if self._automatic:
+            return ErrorControl(settings, PLAIN_SHARE * settings.tolerance, FLOOR)
+        return FixedSteps(settings, 0.0)
 
     @property
     def gain(self) -> float:

@@ -68,7 +68,10 @@ class JoinedMesh(dolfinx.mesh.Mesh):
         """DOLFINx knows an edge by its ends, so two that wrap differently must not have the same."""
         ends = np.array(list(itertools.permutations(range(vertices.shape[1]), 2)))
         near = np.isin(vertices, joined).any(axis=1)
-        links, spans = vertices[near][:, ends].reshape(-1, 2), np.diff(x[near][:, ends], axis=2).reshape(-1, 3)
+        links, spans = (
+            vertices[near][:, ends].reshape(-1, 2),
+            np.diff(x[near][:, ends], axis=2).reshape(-1, 3),
+        )
         links, spans = (np.concatenate(self.cut.comm.allgather(each)) for each in (links, spans))
         _, first, same = np.unique(links, axis=0, return_index=True, return_inverse=True)
         if (np.linalg.norm(spans - spans[first[same.ravel()]], axis=1) > self.gap).any():

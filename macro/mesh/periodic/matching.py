@@ -35,7 +35,9 @@ def match(side: Side, partner: Side) -> tuple[Array, Array]:
     problem = f"The boundaries '{side.name}' and '{partner.name}' cannot be joined:"
     if len(side.x) != len(partner.x):
         raise SetupError(f"{problem} they have {len(side.x)} and {len(partner.x)} facets. {_ADVICE}")
-    lows, highs = (np.array([end(each.x, axis=(0, 1)) for each in (side, partner)]) for end in (np.min, np.max))
+    lows, highs = (
+        np.array([end(each.x, axis=(0, 1)) for each in (side, partner)]) for end in (np.min, np.max)
+    )
     period = np.diff(lows + highs, axis=0)[0] / 2
     slack = SLACK * np.linalg.norm(side.x - np.roll(side.x, 1, axis=1), axis=2).min(axis=1)
     if np.linalg.norm(period) <= slack.max():
