@@ -6,7 +6,7 @@ require_dolfinx()
 
 # ruff: noqa: E402
 from ..common.errors import SetupError, SolverError
-from .boundaries.conditions import Open, Symmetry, Velocity, Wall
+from .boundaries.conditions import Inflow, Open, Symmetry, Velocity, Wall
 from .measures.integrals import FlowRate, Force
 from .measures.probes import Probes
 from .measures.stream_function import StreamFunction
@@ -19,6 +19,7 @@ __all__ = [
     "Domain",
     "FlowRate",
     "Force",
+    "Inflow",
     "NavierStokes",
     "Open",
     "Probes",

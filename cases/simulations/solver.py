@@ -42,6 +42,8 @@ def build_system(case: Case, flow: macro.NavierStokes) -> Any:
 def _condition(boundary: Boundary) -> Any:
     if boundary.velocity:
         return macro.Velocity(boundary.velocity)
+    if boundary.flow_rate is not None:
+        return macro.Inflow(boundary.flow_rate)
     if boundary.pressure is not None:
         return macro.Open(boundary.pressure)
     return macro.Wall() if boundary.type == "wall" else macro.Symmetry()

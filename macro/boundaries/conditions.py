@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -37,6 +37,22 @@ class Velocity:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", checked_values(self.values, "A velocity"))
+
+
+@dataclass(frozen=True)
+class Inflow(Velocity):
+    """A flow rate into the fluid through a flat boundary, with the developed profile of that cross-section.
+
+    It is per unit depth in a planar flow, and over the full revolution in an axisymmetric one. A function
+    of `(x, t)` is evaluated at the origin.
+    """
+
+    flow_rate: Value
+    values: Sequence[Value] = field(default=(), init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        (flow_rate,) = checked_values([self.flow_rate], "A flow rate")
+        object.__setattr__(self, "flow_rate", flow_rate)
 
 
 @dataclass(frozen=True)
@@ -77,10 +93,14 @@ def by_name(domain: Domain, conditions: Mapping[Any, Condition]) -> dict[str, Co
             raise SetupError(f"The boundary '{name}' has two conditions, by name and by tag. Remove one.")
         if not isinstance(condition, Condition):
             raise SetupError(
-                f"The condition on '{name}' must be Velocity(...), Wall(), Symmetry() or Open(), "
-                f"got {condition!r}."
+                f"The condition on '{name}' must be Velocity(...), Inflow(...), Wall(), Symmetry() or "
+                f"Open(), got {condition!r}."
             )
-        if isinstance(condition, Velocity) and len(condition.values) != dim:
+        if (
+            isinstance(condition, Velocity)
+            and not isinstance(condition, Inflow)
+            and len(condition.values) != dim
+        ):
             raise SetupError(
                 f"The velocity on '{name}' needs {dim} components on this mesh, got {len(condition.values)}."
             )
@@ -115,7 +135,7 @@ def _check_covered(domain: Domain, taken: Array) -> None:
         return
     message = (
         f"Every boundary needs a condition, but there is none for {', '.join(map(repr, bare))}. "
-        "Give it a velocity, or make it a wall, symmetry or open boundary."
+        "Give it a velocity or a flow rate, or make it a wall, symmetry or open boundary."
     )
     if UNTAGGED in bare:
         corners = mesh.geometry.x[facet_vertices(mesh, domain.facets(UNTAGGED)), : mesh.geometry.dim]

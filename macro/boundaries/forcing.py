@@ -8,41 +8,13 @@ from scipy import sparse
 from ...common.errors import SetupError
 from ...common.ranks import together
 from ...common.state import Array
-from ..mesh.data import place
 from ..mesh.domain import facet_vertices
 from ..spaces import Spaces, local, owned
 from .conditions import Condition, Open, Symmetry, Value, Velocity, Wall, assign_facets
 from .sealed import Sealed
 from .symmetry import free_directions, planes
-
-
-class NodalValues:
-    """Numbers or functions, one for each component, at some local `nodes` with coordinates `(nodes, 3)`."""
-
-    def __init__(self, values: Sequence[Value], nodes: Array, coordinates: Array, what: str) -> None:
-        self.nodes, self._values, self._what = nodes, values, what
-        self._points = np.ascontiguousarray(coordinates[nodes].T)
-        self._points.flags.writeable = False
-        self.steady = all(not callable(value) or getattr(value, "steady", False) for value in values)
-        self._last: Array | None = None
-
-    def __call__(self, time: float) -> Array:
-        """The values as `(nodes, components)`."""
-        if self.steady and self._last is not None:
-            return self._last
-        table = np.empty((len(self.nodes), len(self._values)))
-        for column, value in zip(table.T, self._values, strict=True):
-            if not len(column):
-                continue
-            result = np.asarray(value(self._points, time) if callable(value) else value)
-            if result.shape not in ((), column.shape):
-                raise SetupError(f"{self._what} must give one number a point, got shape {result.shape}.")
-            column[:] = result
-        if not np.isfinite(table).all():
-            point = self._points[:, np.isfinite(table).all(axis=1).argmin()]
-            raise SetupError(f"{self._what} is not finite at {place(point)}, t = {time:g}. Change it there.")
-        self._last = table
-        return table
+from .values import NodalValues
+from .velocities import BoundaryVelocity
 
 
 class Forcing:
@@ -65,26 +37,18 @@ class Forcing:
         x[:, : spaces.dim] = spaces.vectors.spread(x[: owned(spaces.vector), : spaces.dim].ravel()).reshape(
             -1, spaces.dim
         )
-        self._velocities: list[tuple[NodalValues, Array]] = []
+        self._velocity = BoundaryVelocity(spaces, conditions, self._facets, x)
+        self.inlets = self._velocity.sections
         self._pressures: list[tuple[NodalValues, sparse.csr_array]] = []
-        resting = [self.facets(Wall)]
         for name, condition in conditions.items():
-            facets = self._facets[name]
-            if isinstance(condition, Velocity):
-                nodes = np.flatnonzero(spaces.touches(facets))
-                flux = spaces.normal_matrix(facets).sum(axis=1).reshape(-1, spaces.dim)[nodes]
-                values = NodalValues(condition.values, nodes, x, f"The velocity on '{name}'")
-                self._velocities.append((values, flux))
-                resting += [] if any(value != 0 for value in condition.values) else [facets]
-            elif isinstance(condition, Open) and condition.pressure != 0:
-                nodes = spaces.facet_nodes(spaces.scalar, facets)
+            if isinstance(condition, Open) and condition.pressure != 0:
+                nodes = spaces.facet_nodes(spaces.scalar, self._facets[name])
                 points = spaces.scalar.tabulate_dof_coordinates()
                 values = NodalValues([condition.pressure], nodes, points, f"The pressure on '{name}'")
-                self._pressures.append((values, spaces.normal_matrix(facets)[:, nodes]))
-        self._resting = spaces.touches(np.concatenate(resting))
+                self._pressures.append((values, spaces.normal_matrix(self._facets[name])[:, nodes]))
         self._body = body_force and NodalValues(body_force, np.arange(len(x)), x, "The body force")
-        sources = [values for values, _ in self._velocities + self._pressures] + [self._body]
-        self.steady = all(source.steady for source in sources if source)
+        sources = [values for values, _ in self._pressures] + [self._body]
+        self.steady = self._velocity.steady and all(source.steady for source in sources if source)
         self.projector, self.anchored = self._constraints()
 
     def facets(self, *kinds: type) -> Array:
@@ -95,25 +59,14 @@ class Forcing:
     def evaluate(self, time: float) -> tuple[Array, Array, Array | None]:
         """The boundary velocity (local), the load of boundary pressures (partial) and the body force."""
         spaces = self._spaces
-        velocity = np.zeros((local(spaces.vector), spaces.dim))
-        load, (outflow, crossing) = np.zeros(velocity.size), np.zeros((2, len(velocity)))
+        load = np.zeros(local(spaces.vector) * spaces.dim)
 
         def fill() -> Array | None:
-            for values, weights in self._velocities:
-                velocity[values.nodes] = table = values(time)
-                flux = (weights * table).sum(axis=1)
-                # The second term lets round-off pass where all boundaries move along themselves.
-                gross = np.abs(flux) + 1e-4 * np.abs(weights).sum(axis=1) * np.abs(table).sum(axis=1)
-                outflow[values.nodes] += flux
-                crossing[values.nodes] += gross
             for values, matrix in self._pressures:
                 load[:] -= matrix @ values(time)[:, 0]
             return self._body(time).ravel() if self._body else None
 
-        body_force = together(spaces.comm, fill)
-        velocity[self._resting] = 0
-        self.sealed.check_balance(outflow, crossing, time)
-        return velocity.ravel(), load, body_force
+        return self._velocity(time, self.sealed), load, together(spaces.comm, fill)
 
     def _constraints(self) -> tuple[sparse.csr_array, bool]:
         """The projector, and whether the boundaries keep the fluid from moving as a rigid body."""

@@ -14,7 +14,7 @@ PARALLEL, CURVED = np.cos(np.radians(0.2)), np.cos(np.radians(31))
 
 def planes(domain: Domain, name: str, facets: Array) -> list[tuple[Array, Array]]:
     """The outward unit normal of each plane of a boundary, with this rank's facets on that plane."""
-    normals = _area_normals(domain, facets)
+    normals = area_normals(domain, facets)
     every = np.concatenate(domain.mesh.comm.allgather(normals))
     found = []
     while len(every):
@@ -41,7 +41,8 @@ def free_directions(normals: Array) -> Array:
     return np.where(np.abs(projector) < 1e-14, 0.0, projector)
 
 
-def _area_normals(domain: Domain, facets: Array) -> Array:
+def area_normals(domain: Domain, facets: Array) -> Array:
+    """Outward, and as long as each facet is large, up to a common factor."""
     mesh = domain.mesh
     x = mesh.geometry.x[:, : mesh.geometry.dim]
     corners = x[facet_vertices(mesh, facets)]

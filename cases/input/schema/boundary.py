@@ -5,13 +5,14 @@ from typing import Annotated, Self
 from pydantic import model_validator
 
 from ..formula import Formula
-from .values import BoundaryType, Inflow, Section, SpaceTime, Vector, choice
+from .values import BoundaryType, Inflow, OfTime, Section, SpaceTime, Vector, choice
 
 
 class Boundary(Section):
     type: Annotated[BoundaryType, choice(BoundaryType)] = "velocity"
     where: SpaceTime | None = None
     velocity: Vector | None = None
+    flow_rate: OfTime | None = None
     pressure: SpaceTime | None = None
     polymer: Annotated[Inflow, choice(Inflow)] = "developed"
 
@@ -19,8 +20,13 @@ class Boundary(Section):
     def _one_condition(self) -> Self:
         if self.pressure is not None and self.type != "open":
             raise ValueError('only an open boundary takes a pressure. Set type = "open", or remove it.')
-        if self.type == "velocity" and self.velocity is None:
-            raise ValueError('needs a condition: velocity = [...], or type = "wall", "symmetry" or "open".')
+        if self.type == "velocity" and self.velocity is None and self.flow_rate is None:
+            raise ValueError(
+                'needs a condition: velocity = [...], a flow_rate, or type = "wall", "symmetry" or "open".'
+            )
+        if self.flow_rate is not None and (self.velocity is not None or self.type != "velocity"):
+            other = "a velocity" if self.velocity else f'type = "{self.type}"'
+            raise ValueError(f"has both a flow_rate and {other}. Remove one of them.")
         if self.type != "velocity" and self.velocity is not None:
             raise ValueError(
                 f'has both a velocity and type = "{self.type}". A moving wall is a velocity alone.'
