@@ -6,9 +6,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from scipy import sparse
-from ufl import dot, grad, inner
+from ufl import dot, grad
 
 from ..common.state import Array
+from .polymer_terms import PolymerTerms
 from .spaces import Spaces, local, partial_matrix
 
 
@@ -16,7 +17,7 @@ class Equations:
     """The terms of the equations. The viscous one is in Laplacian form, as open boundaries need it."""
 
     def __init__(self, spaces: Spaces, open_facets: Array, convection: bool) -> None:
-        self._spaces, self._open = spaces, spaces.ds(open_facets)(0)
+        self._spaces, self._polymer = spaces, PolymerTerms(spaces, spaces.ds(open_facets)(0))
         self._rate = spaces.constant(0)
         self._wind, self._drift = fem.Function(spaces.vector), fem.Function(spaces.vector)
         self._tensor = fem.Function(fem.functionspace(spaces.mesh, ("DG", 0, (spaces.dim, spaces.dim))))
@@ -36,13 +37,10 @@ class Equations:
 
     def _component_form(self) -> Any:
         """The operator on one component of the velocity. Only u·∇wind couples two of them."""
-        spaces, tensor, n = self._spaces, self._tensor, self._spaces.normal
+        spaces = self._spaces
         u, v = ufl.TrialFunction(spaces.scalar), ufl.TestFunction(spaces.scalar)
-        inside = (self._rate * u + dot(self._wind, grad(u))) * v + dot(dot(grad(u), tensor), grad(v))
-        inside += self._hoop * spaces.curvature**2 * u * v
-        # Like the polymer's, the traction that a tensor viscosity gives to shear stays on open boundaries.
-        outside = dot(grad(u) - dot(grad(u), n) * n, dot(tensor, n)) * v
-        return inside * spaces.weight * spaces.dx - outside * spaces.weight * self._open
+        inside = (self._rate * u + dot(self._wind, grad(u)) + self._hoop * spaces.curvature**2 * u) * v
+        return inside * spaces.weight * spaces.dx + self._polymer.diffusion(self._tensor, u, v)
 
     def momentum(
         self,
@@ -63,12 +61,12 @@ class Equations:
         tensor[:], hoop[:] = viscosity * np.eye(dim).ravel(), 0
         if diffusion is not None:
             tensor[self._tensor.function_space.dofmap.list[: len(diffusion), 0]] += diffusion[:, :-1]
-        components = [self._assemble_component()] * dim
+        components = [self._assemble(self._component)] * dim
         if spaces.domain.axisymmetric:
             hoop[:] = viscosity
             if diffusion is not None:
                 hoop[self._hoop.function_space.dofmap.list[: len(diffusion), 0]] += diffusion[:, -1]
-            components[1] = self._assemble_component()
+            components[1] = self._assemble(self._component)
         parts = [
             sparse.kron(each, np.diag(row), "csr") for each, row in zip(components, np.eye(dim), strict=True)
         ]
@@ -76,9 +74,9 @@ class Equations:
             parts.append(partial_matrix(self._wind_gradient, spaces.vector, spaces.vector))
         return sparse.csr_array(sum(parts[1:], parts[0]))
 
-    def _assemble_component(self) -> sparse.csr_array:
+    def _assemble(self, form: Any) -> sparse.csr_array:
         scalar, order = self._spaces.scalar, self._scalar_nodes
-        return partial_matrix(self._component, scalar, scalar)[order][:, order]
+        return partial_matrix(form, scalar, scalar)[order][:, order]
 
     def remainder(self, wind: Array | None, velocity: Array) -> Array:
         """u·∇u less the part, linear in u, that the matrix holds for this wind."""
@@ -90,40 +88,31 @@ class Equations:
 
     def stress(self, space: Any) -> sparse.csr_array:
         """The matrix that takes a stress in `space` to its load."""
-        spaces, n = self._spaces, self._spaces.normal
-        tau, v = ufl.TrialFunction(space), ufl.TestFunction(spaces.vector)
-        along = (ufl.tr(tau) - dot(dot(tau, n), n)) / (spaces.dim - 1)
-        outside = dot(dot(tau, n) - along * n, v) * spaces.weight * self._open
-        return spaces.matrix(outside - inner(tau, grad(v)) * spaces.weight * spaces.dx)
-
-    def divergence_penalty(self) -> sparse.csr_array:
-        """∫ ∇·u ∇·v, which is zero for the exact flow.
-
-        A linear pressure cannot balance a sharp stress. What is left over drives a compressible motion
-        within the cells, which the polymers do not feel and a thin solvent hardly resists.
-        """
-        spaces = self._spaces
-        u, v = ufl.TrialFunction(spaces.vector), ufl.TestFunction(spaces.vector)
-        return spaces.matrix(spaces.div(u) * spaces.div(v) * spaces.weight * spaces.dx)
-
-    def open_penalty(self) -> sparse.csr_array:
-        """∫ h ∂u/∂n·∂v/∂n over the open boundaries, which is zero for developed flow.
-
-        The polymer's traction passes there freely, so only the solvent resists a wave along the boundary.
-        With a thin solvent, discretisation errors outweigh that and the wave grows. This term, times the
-        polymer viscosity, holds it.
-        """
-        spaces, n = self._spaces, self._spaces.normal
-        u, v = ufl.TrialFunction(spaces.vector), ufl.TestFunction(spaces.vector)
-        inward = dot(ufl.JacobianInverse(spaces.mesh), n)
-        depth = 1 / ufl.sqrt(dot(inward, inward))
-        return spaces.matrix(depth * dot(dot(grad(u), n), dot(grad(v), n)) * spaces.weight * self._open)
+        tau, v = ufl.TrialFunction(space), ufl.TestFunction(self._spaces.vector)
+        return -self._spaces.matrix(self._polymer.stress(tau, v))
 
     def hoop_stress(self, space: Any) -> sparse.csr_array:
         """The matrix that takes a hoop stress in `space` to its load."""
+        tau, v = ufl.TrialFunction(space), ufl.TestFunction(self._spaces.vector)
+        return -self._spaces.matrix(self._polymer.hoop_stress(tau, v))
+
+    def penalties(self) -> sparse.csr_array:
+        """The matrix of the penalties that polymers need, per unit of their viscosity."""
+        u, v = ufl.TrialFunction(self._spaces.vector), ufl.TestFunction(self._spaces.vector)
+        return self._spaces.matrix(self._polymer.penalties(u, v))
+
+    def prepare_upwinding(self) -> None:
+        """Compile the form now, with all the others, and not in the middle of a run."""
         spaces = self._spaces
-        tau, v = ufl.TrialFunction(space), ufl.TestFunction(spaces.vector)
-        return spaces.matrix(-tau * spaces.hoop(v) * spaces.weight * spaces.dx)
+        self._root = fem.Function(fem.functionspace(spaces.mesh, ("DG", 0, (spaces.dim,))))
+        u, v = ufl.TrialFunction(spaces.scalar), ufl.TestFunction(spaces.scalar)
+        self._upwinding = fem.form(self._polymer.upwinding(self._root, u, v))
+
+    def upwinding(self, root: Array) -> sparse.csr_array:
+        """The matrix for what `Upwinding` has chosen."""
+        cells = self._root.function_space.dofmap.list[: len(root), 0]
+        self._root.x.array.reshape(-1, root.shape[1])[cells] = root
+        return sparse.kron(self._assemble(self._upwinding), sparse.eye_array(root.shape[1]), "csr")
 
     def volumes(self) -> Array:
         """∫ q for each pressure node, as a partial array."""

@@ -14,11 +14,13 @@ from .time_scheme import History
 class Lagged:
     """The coefficients that the matrix holds until they have drifted too far. None is zero on all ranks.
 
-    Convection is linearised about the velocity `wind`. `diffusion` is the D of the elastic stabilisation.
+    Convection is linearised about the velocity `wind`. `diffusion` is the D of the elastic stabilisation,
+    and `upwind` the viscosity of the upwinding.
     """
 
     wind: Array | None = None
     diffusion: Array | None = None
+    upwind: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +46,8 @@ class FlowState:
         return self.history.states[0]
 
     def export(self, spaces: Spaces) -> State:
-        wind, diffusion = self.lagged.wind, self.lagged.diffusion
-        flags = [self.waited, self.impulsive, wind is not None, diffusion is not None]
+        wind, diffusion, upwind = self.lagged.wind, self.lagged.diffusion, self.lagged.upwind
+        flags = [self.waited, self.impulsive, *(each is not None for each in (wind, diffusion, upwind))]
         nodes, vertices = owned(spaces.vector), owned(spaces.pressure)
         state: State = {
             "steps": np.array(self.history.steps, dtype=float),
@@ -58,8 +60,9 @@ class FlowState:
         for name, values in {**vectors, "reaction": self.reaction, "wind": wind}.items():
             if values is not None:
                 state[name] = (keys, values.reshape(-1, spaces.dim)[:nodes].copy())
-        if diffusion is not None:
-            state["diffusion"] = (cell_keys(spaces.mesh), diffusion.copy())
+        for name, values in {"diffusion": diffusion, "upwind": upwind}.items():
+            if values is not None:
+                state[name] = (cell_keys(spaces.mesh), values.copy())
         return state
 
     @classmethod
@@ -70,12 +73,14 @@ class FlowState:
             return spaces.vectors.spread(read(name, keys).ravel())
 
         steps = tuple(read("steps").tolist())
-        waited, impulsive, has_wind, has_diffusion = read("flags").tolist()
+        # A checkpoint of version 1 has no flag for the upwinding.
+        waited, impulsive, has_wind, has_diffusion, *has_upwind = read("flags").tolist()
         history = History(tuple(vector(f"velocity{age}") for age in range(len(steps) + 1)), steps)
         pressure = read("pressure", node_keys(spaces.pressure)[: owned(spaces.pressure)])
         lagged = Lagged(
             vector("wind") if has_wind else None,
             np.array(read("diffusion", cell_keys(spaces.mesh))) if has_diffusion else None,
+            np.array(read("upwind", cell_keys(spaces.mesh))) if any(has_upwind) else None,
         )
         alphas = tuple(read("alphas").tolist())
         return cls(

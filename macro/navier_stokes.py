@@ -18,7 +18,6 @@ from .flow_state import FlowState, Lagged
 from .linalg.linear import TOLERANCE, choose_solver
 from .mesh.domain import Domain
 from .spaces import Spaces, owned
-from .stabilisation import Stabilisation
 from .stepper import Stepper
 
 
@@ -91,7 +90,7 @@ class NavierStokes:
 
         `modulus` is the polymer's stiffness, about τ + G I. With it a step stays stable although its stress
         was computed from the last velocity. The hoop parts are scalars, used in axisymmetric flow only.
-        `polymer_viscosity` scales two penalties that keep open boundaries and sharp stresses stable.
+        `polymer_viscosity` scales what keeps open boundaries, sharp stresses and high tensions stable.
         """
         if not 0 <= polymer_viscosity < math.inf:
             raise SetupError(f"The polymer viscosity must not be negative, got {polymer_viscosity}.")
@@ -109,11 +108,8 @@ class NavierStokes:
                 raise SetupError(f"The {name} must have the shape {shape}, got {function.ufl_shape}.")
         if self.domain.axisymmetric and hoop_stress is None:
             raise SetupError("An axisymmetric flow needs a hoop_stress as well as a stress.")
-        stepper, self.stress = self._stepper, stress
-        stepper.set_stresses(stress, hoop_stress, polymer_viscosity)
-        stepper.stabilisation = None
-        if modulus is not None:
-            stepper.stabilisation = Stabilisation(self.spaces, self.solvent_viscosity, modulus, hoop_modulus)
+        self.stress = stress
+        self._stepper.set_stresses((stress, hoop_stress), (modulus, hoop_modulus), polymer_viscosity)
 
     def check_boundary_data(self, times: Iterable[float]) -> None:
         """Raise now if, at one of these times, a value is not finite or a closed domain has net inflow."""

@@ -145,6 +145,15 @@ class Spaces:
         q, v = ufl.TrialFunction(self.scalar), ufl.TestFunction(self.vector)
         return self.matrix(q * ufl.dot(self.normal, v) * self.weight * self.ds(facets)(0))
 
+    def cell_means(self, space: Any, values: Array) -> Array:
+        """Of a local array on each owned cell, `(cells, components)`, with 0 for what is not finite.
+
+        These are plain means of the nodes. An integral would give the corners, and so the walls, no weight.
+        """
+        nodes = space.dofmap.list[: self.mesh.topology.index_map(self.dim).size_local].T
+        means = values.reshape(-1, space.dofmap.index_map_bs).take(nodes, axis=0).mean(axis=0)
+        return np.nan_to_num(means, copy=False, posinf=0, neginf=0)
+
     def spacing(self) -> Array:
         """The typical distance from each local velocity node to the next, from the sizes of its cells."""
         cells = np.arange(self.mesh.topology.index_map(self.dim).size_local, dtype=np.int32)

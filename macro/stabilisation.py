@@ -18,6 +18,7 @@ SAFETY = 0.8  # the share of the stability limit at which D is renewed
 HEADROOM = 1.25  # the growth of the modulus that a new D allows for
 ISOTROPY = 0.02  # the share of the modulus's trace that is added in all directions, since it also turns
 EXCESS = 3.0  # how many times dt M a needlessly large D is, by their traces
+HARMLESS = 0.1  # the share of the solvent viscosity by which it may exceed even that
 PATIENCE = 5  # steps for which it may stay so, because short and long steps often alternate
 
 
@@ -28,7 +29,7 @@ class Stabilisation:
         self._comm, self._dim, self._viscosity = spaces.comm, spaces.dim, viscosity
         if modulus.function_space.dofmap.index_map_bs != self._dim**2:
             raise SetupError(f"The modulus must store all {self._dim} x {self._dim} components at each node.")
-        self._cells = spaces.mesh.topology.index_map(self._dim).size_local
+        self._spaces = spaces
         self._modulus, self._hoop = modulus, hoop_modulus if spaces.domain.axisymmetric else None
         self._identity = np.append(np.eye(self._dim), 1)
 
@@ -42,7 +43,7 @@ class Stabilisation:
         stiffness = dt * self._cell_means()
         held = np.zeros_like(stiffness) if diffusion is None else diffusion
         margin = SAFETY * (self._viscosity * self._identity + 2 * held) - stiffness
-        surplus = (held - EXCESS * stiffness) @ self._identity > 0.1 * self._viscosity
+        surplus = (held - EXCESS * stiffness) @ self._identity > HARMLESS * self._viscosity
         unstable, excess = self._comm.allreduce(np.array([not self._positive(margin), surplus.any()], int))
         waited = waited + 1 if excess else 0
         if not unstable and waited <= PATIENCE:
@@ -50,19 +51,20 @@ class Stabilisation:
         wanted = self._wanted(stiffness)
         return (wanted if self._comm.allreduce(int(wanted.any())) else None), 0
 
+    def wanted(self, dt: float) -> Array:
+        """The D that a step of this size calls for now."""
+        return self._wanted(dt * self._cell_means())
+
     def _largest(self) -> float:
         """A cheap bound on the eigenvalues of the modulus."""
         largest = self._modulus.x.array.reshape(-1, self._dim**2) @ self._identity[:-1]
         return max(largest.max(initial=0), self._hoop.x.array.max(initial=0) if self._hoop is not None else 0)
 
     def _cell_means(self) -> Array:
-        """Plain means of the nodes. An integral would give the corners, and so the walls, no weight."""
-        means = np.zeros((self._cells, self._dim**2 + 1))
-        for function, columns in ((self._modulus, means[:, :-1]), (self._hoop, means[:, -1:])):
-            if function is not None:
-                nodes = function.function_space.dofmap.list[: self._cells].T
-                columns[:] = function.x.array.reshape(-1, columns.shape[1]).take(nodes, axis=0).mean(axis=0)
-        return np.nan_to_num(means, copy=False, posinf=0, neginf=0)
+        tensor = self._spaces.cell_means(self._modulus.function_space, self._modulus.x.array)
+        if self._hoop is None:
+            return np.pad(tensor, ((0, 0), (0, 1)))
+        return np.hstack([tensor, self._spaces.cell_means(self._hoop.function_space, self._hoop.x.array)])
 
     def _positive(self, table: Array) -> bool:
         """Sylvester's criterion, on every cell."""

@@ -16,17 +16,19 @@ from .equations import Equations
 from .flow_state import FlowState, Lagged
 from .linalg.saddle import Factorisation, SaddlePoint
 from .mesh.data import place
+from .polymer_terms import DIVERGENCE_PENALTY
 from .spaces import Spaces, local
 from .stabilisation import Stabilisation
 from .time_scheme import History
+from .upwinding import Upwinding
 
 # The convection that the matrix lacks is explicit. It is stable if either its Courant number or its
 # ρ |u|² dt / η_s is well below 1.
 DRIFT = 0.25
-# A factor of 1 is enough to keep the open boundaries of a Maxwell fluid stable at a solvent fraction of 0.01.
-OPEN_PENALTY = 2.0
-# In units of the polymer viscosity. With 2, the stress at a re-entrant corner still chatters at De = 2.
-DIVERGENCE_PENALTY = 10.0
+# The share of the boundary's speed by which the first velocity may miss it without an impulsive start.
+JUMP = 1e-9
+# Squares of a larger load overflow in the solvers.
+LARGEST_LOAD = 1e150
 # Factorisations are kept for this many step sizes, on meshes of up to this many unknowns.
 KEPT, KEPT_UNKNOWNS = 3, 100_000
 
@@ -53,6 +55,7 @@ class Stepper:
         self._penalties: list[Any] = []
         self._bulk_viscosity = 0.0
         self.stabilisation: Stabilisation | None = None
+        self._upwinding: Upwinding | None = None
         self.timers = {"flow_assembly": 0.0, "flow_factorisation": 0.0, "flow_solve": 0.0}
         self.factorisations = self.iterations = 0
         self._kept = KEPT if self._saddle.layout.total <= KEPT_UNKNOWNS else 1
@@ -63,15 +66,28 @@ class Stepper:
         self._boundary_gradient = self._saddle.gradient[self._boundary]
         self._spacing = spaces.spacing() if convection else np.empty(0)
 
-    def set_stresses(self, stress: Any, hoop_stress: Any | None, polymer_viscosity: float) -> None:
-        equations = self.equations
+    def set_stresses(
+        self,
+        stresses: tuple[Any, Any | None],
+        moduli: tuple[Any | None, Any | None],
+        polymer_viscosity: float,
+    ) -> None:
+        """Each pair is a tensor and its hoop part."""
+        spaces, equations = self._spaces, self.equations
+        (stress, hoop_stress), (modulus, hoop_modulus) = stresses, moduli
         self._stresses = [(equations.stress(stress.function_space), stress)]
-        if self._spaces.domain.axisymmetric and hoop_stress is not None:
+        if spaces.domain.axisymmetric and hoop_stress is not None:
             self._stresses.append((equations.hoop_stress(hoop_stress.function_space), hoop_stress))
         self._bulk_viscosity = DIVERGENCE_PENALTY * polymer_viscosity
-        self._penalties = [self._bulk_viscosity * equations.divergence_penalty()] if polymer_viscosity else []
-        if polymer_viscosity and not self._forcing.closed:
-            self._penalties.append(OPEN_PENALTY * polymer_viscosity * equations.open_penalty())
+        self._penalties = [polymer_viscosity * equations.penalties()] if polymer_viscosity else []
+        self.stabilisation = self._upwinding = None
+        if modulus is not None:
+            self.stabilisation = Stabilisation(spaces, self._viscosity, modulus, hoop_modulus)
+            if polymer_viscosity and stress.function_space.dofmap.index_map_bs == spaces.dim**2:
+                self._upwinding = Upwinding(spaces, self._viscosity, polymer_viscosity, stress, modulus)
+                equations.prepare_upwinding()
+        for inlet in self._forcing.inlets:
+            inlet.set_stress(stress, modulus)
         while self._cache:
             self._cache.popitem()[1][0].destroy()
 
@@ -84,7 +100,7 @@ class Stepper:
         admissible = self._forcing.projector @ velocity + self._drive(time)[0]
         jump = spaces.comm.allreduce(np.abs(admissible - velocity).max(initial=0), op=max)
         return replace(
-            state, impulsive=jump > 1e-9 * spaces.comm.allreduce(np.abs(admissible).max(initial=0), op=max)
+            state, impulsive=jump > JUMP * spaces.comm.allreduce(np.abs(admissible).max(initial=0), op=max)
         )
 
     def step(self, state: FlowState, time: float, dt: float) -> FlowState:
@@ -92,8 +108,11 @@ class Stepper:
         if self.stabilisation is not None:
             with self._timed("flow_assembly"):
                 diffusion, waited = self.stabilisation.update(state.lagged.diffusion, state.waited, dt)
-            if diffusion is not state.lagged.diffusion:
-                state = replace(state, lagged=Lagged(state.lagged.wind, diffusion), alphas=())
+                renewed, upwind = diffusion is not state.lagged.diffusion, state.lagged.upwind
+                if self._upwinding is not None:
+                    upwind = self._upwinding.update(upwind, state.velocity, anyway=renewed)
+            if renewed or upwind is not state.lagged.upwind:
+                state = replace(state, lagged=Lagged(state.lagged.wind, diffusion, upwind), alphas=())
             state = replace(state, waited=waited)
         new = self._solve(state, time + dt, dt, state.history.extrapolate(dt))
         if self._convection and not state.history.steps:
@@ -145,7 +164,7 @@ class Stepper:
         renewed = state.lagged.wind is not None and not state.alphas
         if not renewed and not self._spaces.comm.allreduce(int((squares > limit).any())):
             return state
-        return replace(state, lagged=Lagged(guess, state.lagged.diffusion), alphas=())
+        return replace(state, lagged=replace(state.lagged, wind=guess), alphas=())
 
     def _drive(self, time: float) -> tuple[Array, Array]:
         if self._driven is None or not self._forcing.steady:
@@ -163,11 +182,12 @@ class Stepper:
         if self._convection:
             load -= self._density * self.equations.remainder(state.lagged.wind, guess)
         self._check_finite(load, time)
+        for inlet in self._forcing.inlets if self._stresses else ():
+            boundary = boundary + inlet.elastic(self._viscosity, dt, state.velocity)
         return boundary, load
 
     def _check_finite(self, load: Array, time: float) -> None:
-        # Squares of anything larger overflow in the solvers.
-        spaces, sound = self._spaces, np.abs(load) < 1e150
+        spaces, sound = self._spaces, np.abs(load) < LARGEST_LOAD
         if not spaces.comm.allreduce(int(not sound.all())):
             return
         points = spaces.vector.tabulate_dof_coordinates()[np.flatnonzero(~sound) // spaces.dim, : spaces.dim]
@@ -186,6 +206,8 @@ class Stepper:
             wind = None if lagged.wind is None or not self._convection else self._density * lagged.wind
             rate, diffusion = self._density * alphas[0], lagged.diffusion
             momentum = sum(self._penalties, self.equations.momentum(rate, self._viscosity, wind, diffusion))
+            if lagged.upwind is not None and self._upwinding is not None:
+                momentum = momentum + self.equations.upwinding(lagged.upwind)
             self._cache[key] = (
                 Factorisation(self._saddle, momentum, rate, self._viscosity, self._bulk_viscosity, lagged),
                 momentum[self._boundary],

@@ -10,6 +10,8 @@ from .patch import Patch
 
 CORNER = 0.1
 """sin²(θ/2) for the angle θ between two normals from which on the boundary has a corner."""
+ON_AXIS = 1e-8
+"""The radius, in cell sizes, that is round-off."""
 
 
 class Gradient:
@@ -53,7 +55,7 @@ class Gradient:
 
         # The free directions take up the divergence. On the axis the hoop direction is one of them.
         radius = nodes.coordinates[: nodes.owned, 1]
-        self._on_axis = axisymmetric & (radius <= 1e-8 * self.sizes)
+        self._on_axis = axisymmetric & (radius <= ON_AXIS * self.sizes)
         self._relief = np.zeros((nodes.owned, 3, 3))
         self._relief[:, :d, :d] = np.where(known.all(1)[:, None, None], np.eye(d), free)
         self._relief[self._on_axis, 2, 2] = self._relief[self._on_axis, 1, 1]

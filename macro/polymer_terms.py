@@ -1,0 +1,70 @@
+"""The polymers' part of the momentum equation as UFL forms, on the side of the viscous term."""
+
+from typing import Any
+
+import ufl
+from ufl import dot, grad, inner
+
+from .spaces import Spaces
+
+# In units of the polymer viscosity. With 2, the stress at a re-entrant corner still chatters at De = 2.
+DIVERGENCE_PENALTY = 10.0
+# A factor of 1 is enough to keep the open boundaries of a Maxwell fluid stable at a solvent fraction of 0.01.
+OPEN_PENALTY = 2.0
+# In units of the upwind viscosity, which is lagged. A channel at wall Wi 100 needs about half of each.
+UPWIND_INSIDE, UPWIND_OPEN = 4.0, 10.0
+# The variance of a coordinate across a cell of size 1.
+_VARIANCE = 1 / 12
+
+
+class PolymerTerms:
+    """`u` and `v` are the trial and the test velocity, and `open_ds` the measure of the open boundaries."""
+
+    def __init__(self, spaces: Spaces, open_ds: Any) -> None:
+        self._spaces, self._n, self._open = spaces, spaces.normal, open_ds
+
+    def stress(self, tau: Any, v: Any) -> Any:
+        """The polymers' traction passes an open boundary freely, but for what developed flow adds to p."""
+        spaces, n = self._spaces, self._n
+        along = (ufl.tr(tau) - dot(dot(tau, n), n)) / (spaces.dim - 1)
+        return self._inside(inner(tau, grad(v))) - self._on_open(dot(dot(tau, n) - along * n, v))
+
+    def hoop_stress(self, tau: Any, v: Any) -> Any:
+        return self._inside(tau * self._spaces.hoop(v))
+
+    def diffusion(self, tensor: Any, u: Any, v: Any) -> Any:
+        """A tensor viscosity, for a velocity or one component of it. Its traction in shear passes too."""
+        n = self._n
+        tangential = dot(tensor, n) - dot(n, dot(tensor, n)) * n
+        inside = inner(dot(grad(u), tensor), grad(v))
+        return self._inside(inside) - self._on_open(inner(dot(grad(u), tangential), v))
+
+    def penalties(self, u: Any, v: Any) -> Any:
+        """Per unit of polymer viscosity. Neither acts on the exact flow, if that leaves developed.
+
+        A linear pressure cannot balance a sharp stress. What is left over drives a compressible motion
+        within the cells, which the polymers do not feel and a thin solvent hardly resists. And since the
+        polymers' traction passes an open boundary, only the solvent would resist a wave along it.
+        """
+        div = self._spaces.div
+        return DIVERGENCE_PENALTY * self._inside(div(u) * div(v)) + OPEN_PENALTY * self._parallel(1, u, v)
+
+    def upwinding(self, root: Any, u: Any, v: Any) -> Any:
+        """A viscosity root⊗root on the part of ∇u that varies within a cell, and on open boundaries."""
+        jacobian = ufl.Jacobian(self._spaces.mesh)
+        of_u, of_v = (dot(dot(grad(grad(each)), root), jacobian) for each in (u, v))
+        inside = self._inside(_VARIANCE * inner(of_u, of_v))
+        return UPWIND_INSIDE * inside + UPWIND_OPEN * self._parallel(dot(root, self._n) ** 2, u, v)
+
+    def _parallel(self, viscosity: Any, u: Any, v: Any) -> Any:
+        """∫ viscosity h ∂u/∂n·∂v/∂n over the open boundaries, with the depth h of the cell."""
+        n = self._n
+        inward = dot(ufl.JacobianInverse(self._spaces.mesh), n)
+        depth = 1 / ufl.sqrt(dot(inward, inward))
+        return self._on_open(viscosity * depth * dot(dot(grad(u), n), dot(grad(v), n)))
+
+    def _inside(self, integrand: Any) -> Any:
+        return integrand * self._spaces.weight * self._spaces.dx
+
+    def _on_open(self, integrand: Any) -> Any:
+        return integrand * self._spaces.weight * self._open

@@ -1,0 +1,69 @@
+"""Upwinding of the polymers' tension.
+
+Polymers with a tension T along a stream of speed U answer a steady change δu of the flow with a stress of
+about T δu/U. Its divergence is a convection term that points upstream. Like any other it makes a Galerkin
+solution wiggle once its cell Péclet number T h/(η_s U) is large, and here the wiggles grow. The cure is the
+usual one: a viscosity T h/U along the stream, which acts only on what varies within a cell.
+"""
+
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..common.state import Array
+from .spaces import Spaces
+
+PECLET = 3.0  # up to which the solvent needs no help; a channel is stable without it at 6
+DRIFT = 2.0  # the factor by which the viscosity may be out of date, since renewing it costs a factorisation
+
+
+class Upwinding:
+    """Chooses the viscosity, as its square root times the stream's direction, `(owned cells, gdim)`."""
+
+    def __init__(
+        self, spaces: Spaces, solvent_viscosity: float, polymer_viscosity: float, stress: Any, modulus: Any
+    ) -> None:
+        self._spaces, self._solvent, self._polymer = spaces, solvent_viscosity, polymer_viscosity
+        self._stress, self._modulus = stress, modulus
+        mesh, dim = spaces.mesh, spaces.dim
+        cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+        middle = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
+        inverse = fem.Expression(ufl.JacobianInverse(mesh), middle, comm=spaces.comm)
+        self._inverses = inverse.eval(mesh, cells).reshape(-1, dim, dim)
+
+    def update(self, held: Array | None, velocity: Array, anyway: bool) -> Array | None:
+        """That for the next step: the same object if it can stay, None if zero. `anyway` makes it current."""
+        wanted = self.wanted(velocity)
+        had = np.zeros_like(wanted) if held is None else held
+        new, old, shared = (
+            np.einsum("ci,ci->c", *pair) for pair in ((wanted,) * 2, (had,) * 2, (had, wanted))
+        )
+        # Too little along the stream is unstable. Too much does no harm in single cells.
+        short = new**2 > DRIFT * shared**2 + PECLET * self._solvent * new
+        sums = self._spaces.comm.allreduce(np.array([short.sum(), new.sum(), old.sum(), len(new)]))
+        too_few, needed, present, cells = sums
+        if anyway or too_few or present > DRIFT * needed + self._solvent * cells * bool(needed):
+            return wanted if needed else None
+        return held
+
+    def wanted(self, velocity: Array) -> Array:
+        """For this local velocity and the present stress."""
+        spaces, dim = self._spaces, self._spaces.dim
+        u = spaces.cell_means(spaces.vector, velocity)
+        stress, modulus = (
+            spaces.cell_means(each.function_space, each.x.array).reshape(-1, dim, dim)
+            for each in (self._stress, self._modulus)
+        )
+        tiny = np.finfo(float).tiny
+        along = u / np.sqrt(np.einsum("ci,ci->c", u, u)).clip(min=tiny)[:, None]
+        projector = along[:, :, None] * along[:, None]
+        tension = np.einsum("cij,cij->c", projector, stress)
+        # Stress leaves a cell with the stream, or relaxes. The modulus across the stream is about η_p/λ.
+        passage = np.einsum("cij,cj->ci", self._inverses, u)
+        relaxation = np.einsum("cij,cij->c", np.eye(dim) - projector, modulus) / ((dim - 1) * self._polymer)
+        rate = np.sqrt(np.einsum("ci,ci->c", passage, passage)) + np.abs(relaxation)
+        excess = (tension - PECLET * self._solvent * rate).clip(min=0)
+        return np.sqrt(excess / rate.clip(min=tiny))[:, None] * along
