@@ -38,7 +38,7 @@ def kernel(out: Path) -> Iterator[Row]:
     x, count = ensembles.configurations.copy(), polymer.nodes
     rows = np.repeat(np.arange(count), feet._donors.shape[1])
     transport = sparse.csr_array((feet._weights.ravel(), (rows, feet._donors.ravel())))
-    kappa, rng, spare = ensembles.paths[:, 0].reshape(-1, 3, 3).copy(), np.random.default_rng(1), x.copy()
+    kappa, rng, spare = polymer.field.paths.mean.copy(), np.random.default_rng(1), x.copy()
     noise = rng.standard_normal(x.shape[1:])
     ours, vectorised, explicit, copy, short = fastest(
         step,

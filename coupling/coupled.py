@@ -66,8 +66,11 @@ class CoupledFlow(EnsembleSystem):
         return self._field.paths.at(self._share(time))
 
     def step(self, time: float, dt: float) -> None:
-        end = time + dt if self._field.model.implicit else time
-        self._field.step(time, dt, self._field.paths.between(self._share(time), self._share(end)).mean)
+        paths, start = self._field.paths, self._share(time)
+        if self._field.model.implicit:
+            self._field.step(time, dt, paths.between(start, self._share(time + dt)).turned(dt).mean)
+        else:
+            self._field.step(time, dt, paths.at(start))
 
     def long_step(self, start: float, end: float, tolerance: float) -> tuple[float, int]:
         errors, steps = self._field.jump(start, end - start, self._share(start), tolerance)

@@ -102,7 +102,7 @@ class PolymerField:
         checks.number("The time step", dt)
         flow = self.flow_at_nodes(velocity, self._time)
         self.field.depart(dt, flow, flow)
-        self.field.step(self._time, dt, self.field.paths.mean)
+        self.field.step(self._time, dt, self.field.paths.between(0, 1).turned(dt).mean)
         self.averages.update()
         self._time += dt
 

@@ -203,7 +203,11 @@ class Integrator:
             self._simulate(start, plan.burst, plan.dt)
         elif self._long:
             time = self._simulate(start, plan.burst, plan.dt)
-            error, steps = system.long_step(time, end, settings.tolerance or Acceleration.tolerance)
+            # A step of δt is not cut up for the sake of a tight tolerance: the user has set that limit.
+            tight = settings.tolerance and (self._automatic or self._control.may_reject(plan))
+            error, steps = system.long_step(
+                time, end, settings.tolerance if tight else Acceleration.tolerance
+            )
             self._count(steps)
         elif settings.uses_generator:
             time = self._simulate(start, plan.burst, plan.dt)

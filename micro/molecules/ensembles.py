@@ -22,6 +22,12 @@ class Stretch(NamedTuple):
     mean: Array
     change: Array
 
+    def turned(self, span: float) -> "Stretch":
+        """With the second term of Magnus's series in the mean. Without it, a shear that turns, as on a
+        rotating wall, would seem to be an elliptical flow."""
+        mean, change = self
+        return Stretch(mean + span / 12 * (change @ mean - mean @ change), change) if change.any() else self
+
 
 class Jump(NamedTuple):
     """What a macro step asks of the molecules."""

@@ -182,7 +182,7 @@ class Realizations(Ensembles):
                 self.companion.long_step(dt, AT_REST, None, True)
                 self.companion.counter += 1
             errors = np.maximum(
-                errors, self.long_step(dt, jump.stretch(start, end), carry, bool(self.companion))
+                errors, self.long_step(dt, jump.stretch(start, end).turned(dt), carry, bool(self.companion))
             )
             self.counter, carry = self.counter + 1, None
         if self.companion:

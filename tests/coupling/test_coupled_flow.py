@@ -115,7 +115,7 @@ def test_a_rejected_step_restores_flow_and_polymers():
     before, saved = snapshot(), system.save()
     system.depart(3, 0.1)
     system.step(3, 0.002)
-    system.jump(3.002, 3.1, 2, 0.01)
+    system.long_step(3.002, 3.1, 0.01)
     system.arrive(3.1)
     assert np.abs(snapshot() - before).max() > 0.01
     system.restore(saved)

@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 from numpy_step import numpy_step
 
 from micromacro.micro import Fene
+from micromacro.micro.kernels.stages import extrapolate
 from micromacro.micro.kernels.tensors import COLUMN, ROW
 from micromacro.micro.kernels.transport import Donors
-from micromacro.micro.molecules.ensembles import Ensembles
-from micromacro.micro.molecules.model import Model
+from micromacro.micro.molecules.ensembles import Jump, Stretch
+from micromacro.micro.molecules.model import Batch, Model
 from micromacro.micro.noise import Noise
 
 KAPPA = np.array([[0.3, 2.0, 0.4], [-0.5, 0.2, -0.7], [0.1, 0.6, -0.5]])
@@ -19,14 +20,13 @@ KAPPA = np.array([[0.3, 2.0, 0.4], [-0.5, 0.2, -0.7], [0.1, 0.6, -0.5]])
 
 def make(count=1, planar=False, size=500, dimension=3, b=20):
     model = Model(Fene(b), 1, 1, dimension, size, 1, "semi-implicit", True, "float64")
-    return Ensembles(model, count, shared_noise=True, planar=planar)
+    return model.molecule.ensembles(model, Batch(count, np.arange(count), planar))
 
 
 def stretched(**settings):
     ensembles = make(**settings)
-    ensembles.paths[:, 0] = KAPPA.ravel()
     for _ in range(20):
-        ensembles.step(0.02, 0.5)
+        ensembles.step(0.02, KAPPA[None])
     return ensembles
 
 
@@ -37,16 +37,15 @@ def functions(x, levels, n):
 def test_the_fused_step_equals_its_numpy_version():
     ensembles, rng = make(8, planar=True), np.random.default_rng(1)
     kappa = np.array([shear(rate) + np.diag([0.1, -0.3, 0.2]) * rate for rate in range(8)])
-    ensembles.paths[:, 0] = kappa.reshape(8, 9)
-    ensembles.step(0.02, 0.5)
+    ensembles.step(0.02, kappa)
     x, halo = ensembles.configurations.copy(), ensembles.configurations[:2] * 0.9
     donors = Donors(rng.integers(0, 10, (8, 12), np.int32), rng.dirichlet(np.ones(12), 8), halo)
-    ensembles.step(0.02, 0.5, [(donors, np.arange(8, dtype=np.int32))])
+    ensembles.step(0.02, kappa, lambda rows: [(donors, np.arange(8, dtype=np.int32))])
 
     carried = np.einsum("nk,nkij->nij", donors.weights, np.concatenate([x, halo])[donors.indices])
     expected, kramers = numpy_step(carried, kappa, Noise(1).normals(1, 3, 0, 500), 0.02, 20)
     assert ensembles.configurations == pytest.approx(expected, abs=1e-9)
-    assert ensembles.means[:, 1] == pytest.approx(kramers[:, ROW[:4], COLUMN[:4]], abs=1e-8)
+    assert ensembles.kramers == pytest.approx(kramers[:, ROW[:4], COLUMN[:4]], abs=1e-8)
 
 
 @pytest.mark.parametrize(("dimension", "planar", "n"), [(1, False, 1), (3, True, 4), (3, False, 6)])
@@ -62,7 +61,7 @@ def test_restriction_and_slope_follow_itos_formula(dimension, planar, n):
     slope = (u(x + h * drift) - u(x - h * drift)) / (2 * h)
     slope += sum(u(x + h * e) - 2 * u(x) + u(x - h * e) for e in np.eye(dimension)[:, :, None]) / (2 * h**2)
     assert ensembles.restrict()[0] == pytest.approx(u(x), rel=1e-11)
-    assert ensembles.slope(0.5)[0] == pytest.approx(slope, rel=1e-4, abs=1e-5)
+    assert ensembles.slope(KAPPA[None])[0] == pytest.approx(slope, rel=1e-4, abs=1e-5)
 
 
 def test_matching_to_the_present_moments_changes_nothing():
@@ -75,7 +74,7 @@ def test_matching_to_the_present_moments_changes_nothing():
 @given(st.integers(1, 4), st.floats(-0.1, 0.1), st.floats(0.9, 1.02))
 def test_matching_reaches_moments_that_an_ensemble_can_have(levels, strain, scale):
     ensembles = stretched(b=50)
-    ensembles.levels = levels
+    ensembles.use_moments(levels)
     target = functions(scale * (np.eye(3) + shear(strain)) @ ensembles.configurations[0], levels, 6).mean(1)
     assert ensembles.match(target[None])
     x = ensembles.configurations[0]
@@ -92,12 +91,26 @@ def test_matching_reports_moments_that_no_ensemble_has(factor):
     assert np.array_equal(ensembles.configurations, before)
 
 
-def test_a_stiff_ensemble_divides_its_own_jump_only():
+@pytest.mark.parametrize(("dimension", "n"), [(1, 1), (3, 6)])
+def test_extrapolated_moments_are_those_after_diffusion(dimension, n):
+    """Gauss-Hermite quadrature gives the mean over the noise exactly."""
+    x, h = stretched(dimension=dimension).configurations[0], 0.3
+    nodes, weights = np.polynomial.hermite_e.hermegauss(5)
+    exact = sum(
+        np.prod(weights[list(k)] / weights.sum())
+        * functions(x + np.sqrt(h) * nodes[list(k), None], 4, n).mean(1)
+        for k in np.ndindex(*[5] * dimension)
+    )
+    ours = np.empty((4, n))
+    extrapolate(functions(x, 4, n).mean(1).reshape(4, n), h, dimension, ours)
+    assert ours.ravel() == pytest.approx(exact, rel=1e-11)
+
+
+def test_a_long_step_is_stable_however_stiff_an_ensemble_is():
     ensembles = make(2, planar=True, b=50)
-    ensembles.paths[:, 0] = shear(1).ravel(), np.diag([8, -8, 0]).ravel()
-    for _ in range(400):
-        ensembles.step(0.005, 0.5)
-    assert ensembles.jump(0.03, 0.0, 2, 0.01, 1.0)
-    assert ensembles.report[0, 1] == 1 < ensembles.report[1, 1]
+    stretch = Stretch(np.array([shear(1), np.diag([8.0, -8, 0])]), np.zeros((2, 3, 3)))
+    for _ in range(100):
+        ensembles.jump(Jump(0.02, lambda *_: stretch, 0.01))
+    assert (ensembles.configurations**2).sum(1).max() < 50
     # In steady extension E[X⊗F]_xx = 1 + 2 κ_xx E[X⊗X]_xx.
-    assert ensembles.means[1, 1, 0] == pytest.approx(1 + 16 * ensembles.means[1, 0, 0], rel=0.02)
+    assert ensembles.stress()[1, 0] == pytest.approx(16 * ensembles.conformation()[1, 0], rel=0.01)

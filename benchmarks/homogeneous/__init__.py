@@ -1,1 +1,0 @@
-"""The default integrator on homogeneous FENE flows, from mild to very strong."""
