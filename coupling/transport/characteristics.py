@@ -56,6 +56,8 @@ class Characteristics:
         self._order = _neighbourly_order(self._places)
         self._remote = np.zeros(nodes.owned, bool)
         self._buffer = np.empty(0)
+        self.resting = np.empty(0, int)
+        """The nodes at which polymers flow in at rest during the step that was traced last."""
 
     def trace(self, span: float, before: Array, after: Array, paths: Array) -> None:
         """Find the feet in a flow that changes linearly from `before` to `after`, and fill in `paths`."""
@@ -86,7 +88,7 @@ class Characteristics:
 
         self._mend_inlets(span, (before + after) / 2, paths)
 
-        resting = boundary.at_rest(after)
+        self.resting = resting = boundary.at_rest(after)
         donors[resting], self._weights[resting], paths[resting] = resting[:, None], 0, 0
         self._weights[resting, 0] = 1
 
