@@ -12,6 +12,7 @@ from ..micro.molecules.ensembles import Carry, Jump, Outcome, Stretch
 from ..micro.molecules.model import Batch, Model
 from .transport.characteristics import Characteristics
 from .transport.nodes import Nodes
+from .transport.tracing import EQUILIBRIUM
 
 LARGEST_STRESS = 1e8
 """In units of the modulus. No resolved flow comes near it."""
@@ -45,6 +46,9 @@ class EnsembleField:
         self.characteristics = Characteristics(nodes, marked, axisymmetric)
         batch = Batch(nodes.owned, nodes.keys, nodes.dimension == 2, nodes.comm)
         self.ensembles, self.total = model.molecule.ensembles(model, batch), batch.total
+        self._resets = bool(self.total([len(marked.get(EQUILIBRIUM, ()))])[0])
+        if self._resets:
+            self.ensembles.keep_resting()
         self.timers = {"characteristics": 0.0, "step": 0.0}
         self._traced = np.zeros((nodes.owned, len(Paths._fields), 9))
         self.paths = Paths(*self._traced.reshape(nodes.owned, len(Paths._fields), 3, 3).swapaxes(0, 1))
@@ -72,6 +76,7 @@ class EnsembleField:
             self.ensembles.step(float(dt), np.ascontiguousarray(kappa), self._take_carry())
         except SimulationError as error:
             raise SimulationError(f"At t = {time:.6g} {error}") from None
+        self._reset_inflow()
         self._require_bounded(time, dt)
         self.timers["step"] += perf_counter() - started
 
@@ -83,9 +88,15 @@ class EnsembleField:
             return self.paths.between(first + rest * start, first + rest * end)
 
         outcome = self.ensembles.jump(Jump(span, stretch, tolerance, self._take_carry()))
+        self._reset_inflow()
         self._require_bounded(time, span)
         self.timers["step"] += perf_counter() - started
         return outcome
+
+    def _reset_inflow(self) -> None:
+        """An equilibrium inlet's nodes may hold stretched polymers that have flowed out through it."""
+        if self._resets:
+            self.ensembles.reset(self.characteristics.resting)
 
     def _require_bounded(self, time: float, span: float) -> None:
         ensembles = self.ensembles

@@ -20,7 +20,7 @@ class Advisor:
 
     def __init__(self, case: Case, flow: macro.NavierStokes, survey: Survey) -> None:
         self._case, self._numbers, self._places = case, survey.numbers, Places(flow.spaces)
-        kinds = {macro.Wall: "wall", macro.Open: "end", macro.Velocity: "driven"}
+        kinds = {macro.Wall: "wall", macro.Open: "end", macro.Velocity: "driven", macro.Inflow: "end"}
         self._kinds = {name: kinds.get(type(each)) for name, each in flow.conditions.items()}
         self._crossed = survey.crossed
 

@@ -145,8 +145,8 @@ class DumbbellEnsembles(Realizations):
         self.levels, n = levels or self._usual_levels, len(self.identity)
         newton, target = make_newton(self.levels, n), np.empty((self.levels, n))
         self._work = Work(self._scratch, newton, self._pairing, target, np.empty((3, n)))
-        if self.companion:
-            self.companion.use_moments(levels)
+        for follower in self._followers():
+            follower.use_moments(levels)
 
     def _restrict(self, kappa: Array, slopes: int) -> tuple[Array, Array]:
         shape, size = self._work.target.shape, self._work.target.size

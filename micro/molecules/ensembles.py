@@ -81,6 +81,14 @@ class Ensembles(ABC):
         """Carry the ensembles, without a step."""
 
     @abstractmethod
+    def keep_resting(self) -> None:
+        """From the first step on, let one more ensemble share the nodes' noise, at rest."""
+
+    @abstractmethod
+    def reset(self, members: Array) -> None:
+        """Right after a step or a jump, make these ensembles copies of the one at rest."""
+
+    @abstractmethod
     def stress(self) -> Array:
         """τ."""
 

@@ -37,6 +37,7 @@ class _Counters(NamedTuple):
     levels: int
     unused: int = 0
     has_companion: int = 0
+    has_resting: int = 0
 
 
 class Realizations(Ensembles):
@@ -85,6 +86,7 @@ class Realizations(Ensembles):
         self._kept: Array | None = None
         self._staying = [(staying(self._present[:0].copy()), np.arange(count, dtype=np.int32))]
         self.companion: Realizations | None = None
+        self._resting: Realizations | None = None
 
     @abstractmethod
     def at_rest(self, rng: np.random.Generator) -> Array:
@@ -143,9 +145,19 @@ class Realizations(Ensembles):
         for donors, members in batches:
             gather_all(source, donors, members, np.empty(source.shape[1:]), out)
 
+    def keep_resting(self) -> None:
+        self._resting = self._make_companion()
+
+    def reset(self, members: Array) -> None:
+        assert self._resting
+        self._present[members], self.means[members] = self._resting.configurations, self._resting.means
+
+    def _followers(self) -> list["Realizations"]:
+        return [each for each in (self.companion, self._resting) if each]
+
     def step(self, dt: float, kappa: Array, carry: Carry | None = None) -> None:
-        if self.companion:
-            self.companion.step(dt, AT_REST.mean)
+        for follower in self._followers():
+            follower.step(dt, AT_REST.mean)
         self.micro_step(dt, kappa, carry)
         self.counter += 1
 
@@ -178,9 +190,9 @@ class Realizations(Ensembles):
         first, dt, carry = 1 - simulated / jump.span, simulated / steps, jump.carry
         errors: Any = jump.tolerance * (simulated / (LONGEST_JUMP * self.relaxation_time)) ** 2
         for start, end in pairwise(first + (1 - first) * k / steps for k in range(steps + 1)):
-            if self.companion:
-                self.companion.long_step(dt, AT_REST, None, True)
-                self.companion.counter += 1
+            for follower in self._followers():
+                follower.long_step(dt, AT_REST, None, True)
+                follower.counter += 1
             errors = np.maximum(
                 errors, self.long_step(dt, jump.stretch(start, end).turned(dt), carry, bool(self.companion))
             )
@@ -217,18 +229,21 @@ class Realizations(Ensembles):
             self.means.copy(),
             self.counter,
             companion,
-            companion and companion.save(),
+            [each.save() for each in self._followers()],
         )
 
     def restore(self, saved: Any) -> None:
-        self._present, self._spare, self.means[:], self.counter, self.companion, of_companion = saved
+        self._present, self._spare, self.means[:], self.counter, self.companion, of_followers = saved
         self._kept = self._present
-        if self.companion:
-            self.companion.restore(of_companion)
+        for follower, token in zip(self._followers(), of_followers, strict=True):
+            follower.restore(token)
 
     def state(self) -> State:
         keys, x = self.batch.keys, self._present
-        state: State = {"counters": np.array(_Counters(self.counter, self.levels, 0, bool(self.companion)))}
+        counters = _Counters(self.counter, self.levels, 0, bool(self.companion), bool(self._resting))
+        state: State = {"counters": np.array(counters)}
+        if self._resting:
+            state |= nested("resting", self._resting.state())
         if keys is None:
             rows = np.ascontiguousarray(x.transpose(2, 0, 1))
             state |= {"dumbbells": (np.arange(self.start, self.stop), rows), "means": self.means.copy()}
@@ -251,6 +266,10 @@ class Realizations(Ensembles):
         counters = _Counters(*map(int, read("counters")))
         self.counter, self.companion = counters.steps, None
         self.use_moments(counters.levels)
+        if self._resting and counters.has_resting:
+            self._resting.load_state(within("resting", read))
+        elif self._resting:
+            self._resting.counter = self.counter
         if counters.has_companion:
             self.companion = self._make_companion()
             self.companion.load_state(within("companion", read))
