@@ -13,23 +13,29 @@ if TYPE_CHECKING:
     from .integration.acceleration import Acceleration
     from .integration.integrator import Integrator
     from .integration.system import System
+    from .molecules.chains.chain import Chain, ExcludedVolume
     from .molecules.model import Molecule
+    from .molecules.modes import Modes
     from .molecules.realizations import Realizations
-    from .molecules.springs import CustomSpring, Fene, FeneP, Hookean, Spring
+    from .molecules.springs import Cohen, CustomSpring, Fene, FeneP, Hookean, Spring, WormLike
     from .molecules.standalone import Dumbbells
 
 __all__ = [
     "Acceleration",
+    "Chain",
+    "Cohen",
     "CustomSpring",
     "DumbbellEnsemble",
     "Dumbbells",
     "Ensemble",
+    "ExcludedVolume",
     "Fene",
     "FeneP",
     "Hookean",
     "InputError",
     "Integrator",
     "MicromacroError",
+    "Modes",
     "Molecule",
     "Realizations",
     "Sde",
@@ -37,6 +43,7 @@ __all__ = [
     "Spring",
     "StateFunction",
     "System",
+    "WormLike",
     "linear_sde",
 ]
 
@@ -52,7 +59,9 @@ __getattr__ = on_first_use(
         ".integration.acceleration": "Acceleration",
         ".integration.integrator": "Integrator",
         ".integration.system": "System",
-        ".molecules.springs": "CustomSpring Fene FeneP Hookean Spring",
+        ".molecules.springs": "Cohen CustomSpring Fene FeneP Hookean Spring WormLike",
+        ".molecules.chains.chain": "Chain ExcludedVolume",
+        ".molecules.modes": "Modes",
         ".molecules.model": "Molecule",
         ".molecules.realizations": "Realizations",
         ".molecules.standalone": "Dumbbells",

@@ -6,19 +6,9 @@ import numpy as np
 
 from ...common.state import Array
 from ..input.schema.case import Case
-from ..input.schema.polymer import Polymer
 
 Series = dict[str, Array]
 """Columns by name. NAME_error, if there is one, holds standard errors."""
-
-
-def zero_shear_viscosity(polymer: Polymer) -> float:
-    """η_p E|X|²/d at rest, which by Giesekus' form of the stress holds for a dumbbell with any spring."""
-    return polymer.viscosity * polymer.build().mean_length(polymer.dimension, 1) / polymer.dimension
-
-
-def longest_relaxation_time(polymer: Polymer) -> float:
-    return polymer.relaxation_time
 
 
 def stress_ratio(
@@ -50,7 +40,7 @@ def growth(case: Case, history: Mapping[str, Array]) -> Series:
     if np.array_equal(gradient, np.diag(rates)) and rates.max() > 0 > rates.min():
         assert case.polymer
         i, j = int(rates.argmax()), int(rates.argmin())
-        newtonian = rates[i] * zero_shear_viscosity(case.polymer)
+        newtonian = rates[i] * case.polymer.zero_shear_viscosity
         series = {"strain": rates[i] * history["t"]}
         series |= stress_ratio(history, "extensional_viscosity", rates[i], (i, i), (j, j))
         return series | stress_ratio(history, "trouton_ratio", newtonian, (i, i), (j, j))

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...common.state import Array
 from ..input.schema.case import Case
-from .growth import Series, longest_relaxation_time, stress_ratio
+from .growth import Series, stress_ratio
 
 LEAST_PERIODS, LEAST_ROWS = 2, 8
 """Whole periods in a run, and rows in a period, that an analysis needs."""
@@ -119,7 +119,7 @@ def harmonics(case: Case, wave: Oscillation, history: Mapping[str, Array]) -> Se
     stress, used = series["shear_stress"], weights(periods, 0)
     noise = series.get("shear_stress_error", np.zeros_like(time))
     # The change over the last period goes on for about a relaxation time, and lay partly in those used.
-    lasting = 1 + longest_relaxation_time(case.polymer) / wave.period
+    lasting = 1 + case.polymer.longest_relaxation_time / wave.period
     moduli, latest = used @ stress, weights(1, 0) @ stress
     change = latest - moduli + lasting * (latest - weights(2, 1) @ stress)
     table = {"harmonic": orders.astype(int)}

@@ -41,7 +41,7 @@ def dumbbell_settings(case: Case) -> dict[str, Any]:
     return {
         "spring": case.polymer.build(),
         "scheme": case.time.scheme,
-        **case.polymer.model_dump(include={"viscosity", "relaxation_time", "dimension"}),
+        **case.polymer.settings,
         **case.ensemble.model_dump(include={"size", "seed", "variance_reduction", "precision"}),
     }
 

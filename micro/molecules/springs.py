@@ -13,6 +13,7 @@ from ...common import checks
 from ...common.errors import InputError
 from ...common.state import Array
 from ..kernels import laws
+from . import entropic
 from .dumbbells import DumbbellEnsembles
 from .ensembles import Ensembles
 from .model import Batch, Model, Molecule
@@ -39,13 +40,23 @@ class Spring(Molecule):
     def _function(self) -> Any:
         """The law as a C function."""
 
-    @abstractmethod
     def _lengths(self, dimension: int, size: int, rng: np.random.Generator) -> Array:
         """Samples of |X|² at rest."""
+        return self._quantiles(dimension, rng.random(size)) ** 2
 
-    @abstractmethod
     def mean_length(self, dimension: int, power: int) -> float:
         """E[|X|^(2·power)] at rest."""
+        edges = self._profile[0]
+        return float(self._probabilities(dimension) @ ((edges[1:] + edges[:-1]) / 2) ** (2 * power))
+
+    def zero_shear_viscosity(self, dimension: int = 3) -> float:
+        """In units of η_p. By Giesekus' form of the stress it is E|X|²/d at rest, for any spring."""
+        return self.mean_length(dimension, 1) / dimension
+
+    @property
+    def longest_relaxation_time(self) -> float:
+        """In units of λ. By convention that of the Hookean limit."""
+        return 1.0
 
     def ensembles(self, model: Model, batch: Batch) -> Ensembles:
         return DumbbellEnsembles(self, model, batch)
@@ -173,6 +184,22 @@ class Fene(_Finite):
         return float(np.prod(b * rising / (b + 2 + rising)))
 
 
+class WormLike(_Finite):
+    """F = X ((1 − r)⁻² − 1 + 4r)/(6r) with r = |X|/√b: Marko and Siggia's spring, for DNA."""
+
+    @property
+    def _function(self) -> Any:
+        return entropic.c_function(entropic.worm_like)
+
+
+class Cohen(_Finite):
+    """F = X (1 − r²/3)/(1 − r²) with r = |X|/√b: Cohen's approximation of the freely jointed chain."""
+
+    @property
+    def _function(self) -> Any:
+        return entropic.c_function(entropic.cohen)
+
+
 @dataclass(frozen=True)
 class CustomSpring(Spring):
     """F = law(|X|²) X, with a `law` of one number that Numba can compile.
@@ -197,10 +224,3 @@ class CustomSpring(Spring):
                 "The spring law could not be compiled. It must be a function that takes |X|² and returns "
                 f"a number, using only arithmetic, math and NumPy. Numba says: {error}"
             ) from None
-
-    def _lengths(self, dimension: int, size: int, rng: np.random.Generator) -> Array:
-        return self._quantiles(dimension, rng.random(size)) ** 2
-
-    def mean_length(self, dimension: int, power: int) -> float:
-        edges = self._profile[0]
-        return float(self._probabilities(dimension) @ ((edges[1:] + edges[:-1]) / 2) ** (2 * power))

@@ -1,35 +1,148 @@
 """The [polymer] and [ensemble] sections."""
 
-from typing import TYPE_CHECKING, Annotated, Self
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Self, TypeAlias
 
 from pydantic import Field, model_validator
 
-from .values import Boolean, Integer, Positive, Precision, Section, SpringName, choice
+from .values import Boolean, Integer, NonNegative, Positive, Precision, Section, SpringName, choice
 
 if TYPE_CHECKING:
     from .... import micro
 
+Spring: TypeAlias = Annotated[SpringName, choice(SpringName)]
+Springs: TypeAlias = Annotated[Integer, Field(ge=1, le=99)]
+Interaction: TypeAlias = Annotated[NonNegative, Field(le=0.5)]
+_SCALES = ("viscosity", "relaxation_time")
+_LAWS = {"fene": "Fene", "fene-p": "FeneP", "worm-like": "WormLike", "cohen": "Cohen"}
 
-class Polymer(Section):
-    spring: Annotated[SpringName, choice(SpringName)]
+
+class ExcludedVolume(Section):
+    strength: NonNegative
+    range: Positive = 1.0
+
+
+class Mode(Section):
+    """What a mode leaves out, it takes from the section."""
+
+    viscosity: Positive
+    relaxation_time: Positive
+    spring: Spring | None = None
     extensibility: Positive | None = None
-    viscosity: Positive = 1.0
-    relaxation_time: Positive = 1.0
-    dimension: Annotated[Integer, Field(ge=1, le=3)] = 3
+    springs: Springs | None = None
+    hydrodynamic_interaction: Interaction | None = None
+    excluded_volume: ExcludedVolume | None = None
 
-    @model_validator(mode="after")
-    def _has_extensibility(self) -> Self:
-        if self.spring != "hookean" and self.extensibility is None:
-            raise ValueError(f"a {self.spring} spring needs its extensibility b, as in extensibility = 50.")
-        return self
 
-    def build(self) -> "micro.Spring":
-        """The spring law. A Hookean one ignores the extensibility, so that `--set` can switch to it."""
+class Species(NamedTuple):
+    """One kind of molecule, with all its keys."""
+
+    spring: SpringName
+    extensibility: float | None
+    springs: int
+    hydrodynamic_interaction: float
+    excluded_volume: ExcludedVolume | None
+    viscosity: float
+    relaxation_time: float
+
+    @property
+    def interacting(self) -> bool:
+        return bool(self.hydrodynamic_interaction or (self.excluded_volume and self.excluded_volume.strength))
+
+    @property
+    def is_chain(self) -> bool:
+        """Whether it needs more than the kernels of a dumbbell."""
+        return self.springs > 1 or self.interacting
+
+    def build(self) -> "micro.Spring | micro.Chain":
+        """A Hookean spring ignores the extensibility, so that `--set` can switch to it."""
         from .... import micro
 
-        if self.spring == "hookean" or self.extensibility is None:
-            return micro.Hookean()
-        return (micro.Fene if self.spring == "fene" else micro.FeneP)(self.extensibility)
+        hookean = self.spring == "hookean"
+        spring = micro.Hookean() if hookean else getattr(micro, _LAWS[self.spring])(self.extensibility)
+        if not self.is_chain:
+            return spring
+        repulsion = micro.ExcludedVolume(**dict(self.excluded_volume)) if self.excluded_volume else None
+        return micro.Chain(spring, self.springs, self.hydrodynamic_interaction, repulsion)
+
+    def __str__(self) -> str:
+        name = (
+            f"chains of {self.springs} {self.spring} springs"
+            if self.springs > 1
+            else f"{self.spring} dumbbells"
+        )
+        effects = {
+            "hydrodynamic interaction": self.hydrodynamic_interaction,
+            "excluded volume": self.excluded_volume and self.excluded_volume.strength,
+        }
+        return name + " with " * self.interacting + " and ".join(key for key, size in effects.items() if size)
+
+
+class Polymer(Section):
+    spring: Spring
+    extensibility: Positive | None = None
+    viscosity: Positive | None = 1.0
+    relaxation_time: Positive | None = 1.0
+    dimension: Annotated[Integer, Field(ge=1, le=3)] = 3
+    springs: Springs = 1
+    hydrodynamic_interaction: Interaction = 0.0
+    excluded_volume: ExcludedVolume | None = None
+    modes: Annotated[tuple[Mode, ...], Field(min_length=1, max_length=100)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _modes_or_scales(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        if data.get("modes") is None:
+            return {key: value for key, value in data.items() if key not in _SCALES or value is not None}
+        for key in _SCALES:
+            if data.get(key) is not None:
+                raise ValueError(f"each of the modes has its own {key}. Remove polymer.{key}, or the modes.")
+        return data | dict.fromkeys(_SCALES)
+
+    @model_validator(mode="after")
+    def _is_possible(self) -> Self:
+        for index, each in enumerate(self.species):
+            where = f"in modes[{index}], " if self.modes else ""
+            if each.spring != "hookean" and each.extensibility is None:
+                raise ValueError(
+                    f"{where}a {each.spring} spring needs its extensibility b, as in extensibility = 50."
+                )
+        return self
+
+    @property
+    def species(self) -> list[Species]:
+        """One for each mode, or the only one."""
+        shared = {key: getattr(self, key) for key in Species._fields}
+        overrides = [{key: value for key, value in mode if value is not None} for mode in self.modes or ()]
+        return [Species(**shared | own) for own in overrides or [{}]]
+
+    @property
+    def longest_relaxation_time(self) -> float:
+        """λ of a dumbbell, Rouse's or Zimm's time of a chain, and the largest of these among modes."""
+        return max(
+            each.relaxation_time * (each.build().longest_relaxation_time if each.is_chain else 1)
+            for each in self.species
+        )
+
+    @property
+    def zero_shear_viscosity(self) -> float:
+        """The polymers' part. It is exact, but with interactions between the beads an estimate."""
+        return sum(
+            each.viscosity * each.build().zero_shear_viscosity(self.dimension) for each in self.species
+        )
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The keywords that go with `build()`."""
+        return {key: getattr(self, key) or 1.0 for key in _SCALES} | {"dimension": self.dimension}
+
+    def build(self) -> "micro.Molecule":
+        from .... import micro
+
+        if not self.modes:
+            return self.species[0].build()
+        return micro.Modes([(each.build(), each.viscosity, each.relaxation_time) for each in self.species])
 
 
 class Ensemble(Section):

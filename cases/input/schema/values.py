@@ -134,7 +134,7 @@ Vector: TypeAlias = Annotated[tuple[SpaceTime, ...], Field(min_length=2, max_len
 OfTime: TypeAlias = Annotated[Formula, BeforeValidator(lambda value, info: formula(value, ("t",), info))]
 OfState: TypeAlias = Annotated[Formula, BeforeValidator(_of_state)]
 
-SpringName: TypeAlias = Literal["hookean", "fene", "fene-p"]
+SpringName: TypeAlias = Literal["hookean", "fene", "fene-p", "worm-like", "cohen"]
 Scheme: TypeAlias = Literal["semi-implicit", "euler-maruyama"]
 Precision: TypeAlias = Literal["float64", "float32"]
 Method: TypeAlias = Literal["projective", "multistep", "none"]

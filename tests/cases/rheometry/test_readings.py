@@ -11,7 +11,7 @@ from scipy.linalg import expm
 
 from micromacro.cases import case_from_dict, load_case, run_case
 from micromacro.cases.cli import main
-from micromacro.cases.rheometry.growth import growth, zero_shear_viscosity
+from micromacro.cases.rheometry.growth import growth
 from micromacro.cases.rheometry.oscillation import harmonics, oscillation_of
 from micromacro.cases.rheometry.readings import moduli, write_readings
 
@@ -176,4 +176,4 @@ def test_slow_extension_has_troutons_ratio(name, ratio):
 @pytest.mark.parametrize(("spring", "share"), [("hookean", 1), ("fene-p", 50 / 53), ("fene", 50 / 55)])
 def test_zero_shear_viscosity(spring, share):
     case = load_case("shear", [f"polymer.spring={spring}", "polymer.viscosity=2"])
-    assert zero_shear_viscosity(case.polymer) == pytest.approx(2 * share)
+    assert case.polymer.zero_shear_viscosity == pytest.approx(2 * share)

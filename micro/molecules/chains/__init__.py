@@ -1,0 +1,1 @@
+"""Bead-spring chains."""

@@ -1,0 +1,145 @@
+"""A bead-spring chain, and what is known of it at rest."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from ....common import checks
+from ....common.errors import InputError
+from ....common.state import Array
+from ..ensembles import Ensembles
+from ..model import Batch, Model, Molecule
+from ..springs import Spring
+from . import rouse
+from .ensembles import ChainEnsembles
+from .kernels.pairs import Pairs, make_pairs, metropolis
+
+MOST_SPRINGS = 99
+LARGEST_INTERACTION = 0.5
+"""At h* = 0.5 the beads of a spring at rest already overlap."""
+RENEWALS, MOST_SWEEPS = 6, 300
+"""A sample with excluded volume is at rest once its springs have been redrawn this often, on average."""
+SAMPLED_PAIRS, FEWEST_SAMPLED = 400_000, 400
+"""The viscosity is estimated from about this many pairs of beads, and at least this many chains."""
+
+
+@dataclass(frozen=True)
+class ExcludedVolume:
+    """The potential (z*/d*³) exp(−r²/2d*²) between all beads, of `strength` z* and `range` d*."""
+
+    strength: float
+    range: float = 1.0
+
+    def __post_init__(self) -> None:
+        checks.number("The strength of the excluded volume", self.strength, or_equal=True)
+        checks.number("The range of the excluded volume", self.range)
+
+
+@dataclass(frozen=True)
+class Chain(Molecule):
+    """`springs` + 1 beads in three dimensions. λ = ζ/4H is that of one spring, and η_p = nkTλ.
+
+    Without interactions, and with the Rouse matrix A:
+
+        dQ_i = (κQ_i − Σ_j A_ij F(Q_j)/(4λ)) dt + (dW_(i+1) − dW_i)/√(2λ)
+        τ = (η_p/λ) Σ_i (E[Q_i⊗F(Q_i)] − I)
+
+    Args:
+        hydrodynamic_interaction: h*. Beads have the radius √π h*, and the Rotne–Prager–Yamakawa mobility.
+    """
+
+    spring: Spring
+    springs: int
+    hydrodynamic_interaction: float = 0.0
+    excluded_volume: ExcludedVolume | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.spring, Spring):
+            raise InputError(f"A chain needs a spring such as Fene(50), not {self.spring!r}.")
+        checks.integer("springs", self.springs, 1, MOST_SPRINGS)
+        checks.number("hydrodynamic_interaction", self.hydrodynamic_interaction, or_equal=True)
+        if self.hydrodynamic_interaction > LARGEST_INTERACTION:
+            raise InputError(
+                f"hydrodynamic_interaction is {self.hydrodynamic_interaction:g}, but above "
+                f"{LARGEST_INTERACTION} the beads are larger than the springs. Usual values are 0.1 to 0.3."
+            )
+        if not isinstance(self.excluded_volume, ExcludedVolume | None):
+            raise InputError(
+                f"excluded_volume must be ExcludedVolume(strength, range), not {self.excluded_volume!r}."
+            )
+        if self.spring.gaussian and self.spring.extensibility < np.inf and not self._is_dumbbell:
+            raise InputError(
+                "FENE-P is a closure for the free-draining dumbbell: its force belongs to the ensemble and "
+                "not to a spring. Use FENE springs in a chain, and with interactions."
+            )
+
+    @property
+    def repels(self) -> bool:
+        return bool(self.excluded_volume and self.excluded_volume.strength)
+
+    @property
+    def interacts(self) -> bool:
+        return bool(self.hydrodynamic_interaction) or self.repels
+
+    @property
+    def _is_dumbbell(self) -> bool:
+        return self.springs == 1 and not self.interacts
+
+    @property
+    def identity(self) -> str:
+        return self.spring.identity if self._is_dumbbell else f"Chain({self.spring.identity}, {self.springs})"
+
+    def ensembles(self, model: Model, batch: Batch) -> Ensembles:
+        if self._is_dumbbell:
+            return self.spring.ensembles(model, batch)
+        if model.dimension != 3 or not model.implicit:
+            raise InputError(
+                "Chains, and dumbbells with interactions, need dimension = 3 and the semi-implicit scheme, "
+                f"but have dimension = {model.dimension} and {model.scheme}."
+            )
+        return ChainEnsembles(self, model, batch)
+
+    def pairs(self) -> Pairs:
+        repulsion = self.excluded_volume or ExcludedVolume(0)
+        height, sharpness = repulsion.strength / repulsion.range**3, 1 / (2 * repulsion.range**2)
+        return make_pairs(self.springs + 1, np.sqrt(np.pi) * self.hydrodynamic_interaction, height, sharpness)
+
+    def equilibrium(self, size: int, rng: np.random.Generator) -> Array:
+        """The connectors of independent chains at rest, `(springs, 3, size)`."""
+
+        def independent() -> Array:
+            return np.array([self.spring.equilibrium(3, size, rng) for _ in range(self.springs)])
+
+        connectors = independent()
+        if not self.repels:
+            return connectors
+        pairs, room, taken = self.pairs(), np.empty((3, self.springs + 1)), 0
+        for _ in range(MOST_SWEEPS):
+            taken += metropolis(
+                pairs, connectors, independent(), rng.exponential(size=(self.springs, size)), room
+            )
+            if taken >= RENEWALS * self.springs * size:
+                return connectors
+        raise InputError(
+            "The excluded volume is so strong that it stretches the springs far beyond their own length at "
+            "rest, and no sample at rest was found. Lower its strength or its range."
+        )
+
+    @property
+    def longest_relaxation_time(self) -> float:
+        """In units of λ: Rouse's, or Zimm's with hydrodynamic interaction. Both are for Hookean springs."""
+        return float(rouse.relaxation_times(self.springs, self.hydrodynamic_interaction)[0])
+
+    def zero_shear_viscosity(self, dimension: int = 3) -> float:
+        """In units of η_p. With interactions it is an estimate, from a fixed sample at rest."""
+        if self.interacts:
+            return _sampled_viscosity(self)
+        return self.springs * (self.springs + 2) / 3 * self.spring.zero_shear_viscosity(dimension)
+
+
+@cache
+def _sampled_viscosity(chain: Chain) -> float:
+    size = max(FEWEST_SAMPLED, SAMPLED_PAIRS // (chain.springs * (chain.springs + 1)))
+    sample = chain.equilibrium(size, np.random.default_rng(0))
+    return rouse.variational_viscosity(sample, chain.pairs().radius)

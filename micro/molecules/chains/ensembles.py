@@ -1,0 +1,179 @@
+"""Ensembles of chains: the one class that calls their kernels.
+
+A step is the trapezoidal rule, in the flow as well as in the springs. That gives every linear mode its
+exact steady covariance however stiff it is, so the fast Rouse modes do not set the step. Between its
+explicit and its implicit half comes the diffusion, over which the second moments of each Rouse mode
+extrapolate exactly. Matching them takes most of the noise out. Interactions are explicit, by Heun's rule.
+"""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ....common import checks
+from ....common.errors import SimulationError
+from ....common.state import Array
+from ...kernels.tensors import COLUMN, COMPONENT, ROW
+from ..ensembles import Carry
+from ..model import Batch, Model
+from ..realizations import Realizations
+from . import rouse
+from .kernels import explicit, implicit, pairs
+
+if TYPE_CHECKING:
+    from .chain import Chain
+
+CHUNK = 2**16
+"""Ensembles go through the stages of a step in groups of about this many numbers, which stay in the cache."""
+UNIT = (ROW == COLUMN).astype(float)
+
+
+class ChainEnsembles(Realizations):
+    """A realization is its connectors, and then the factor f of each spring.
+
+    The factors are carried along with the connectors. Near full extension, the factor of an interpolated
+    connector would be far from those of the nodes around it, or infinite.
+    """
+
+    def __init__(self, chain: "Chain", model: Model, batch: Batch) -> None:
+        self._chain, self._springs, self._comm = chain, chain.springs, batch.splitting
+        self._law, self._pairs = chain.spring.compiled(), chain.pairs()
+        self._work, self._to_modes = implicit.make_work(chain.springs), rouse.transform(chain.springs)
+        self._variances = rouse.eigenvalues(chain.springs) / 2
+        super().__init__(model, batch, 4 * chain.springs)
+        own, noisy = self.stop - self.start, chain.springs + bool(chain.hydrodynamic_interaction)
+        self._noise = np.empty((len(self._noise), 3 * noisy, own))
+        self._group = max(
+            1, CHUNK * (self._comm.size if self._comm else 1) // (3 * chain.springs * model.size)
+        )
+        self._vectors = np.empty((4, min(self._group, max(1, batch.count)), chain.springs, 3, own))
+        self.relaxation_time *= chain.longest_relaxation_time
+        self.viscosity *= rouse.relaxation_times(chain.springs, chain.hydrodynamic_interaction).sum()
+
+    @property
+    def configurations(self) -> Array:
+        """The connectors: x, y and z of the first, then of the second, and so on."""
+        return super().configurations[:, : 3 * self._springs]
+
+    def at_rest(self, rng: np.random.Generator) -> Array:
+        """Variance reduction gives each Rouse mode its exact covariance, where that is known."""
+        spring, size = self._chain.spring, self.model.size
+        connectors = self._chain.equilibrium(size, rng)
+        if self.model.variance_reduction and not self._chain.repels:
+            modes, present = self._transform(connectors[None]), np.empty((1, self._springs, 6))
+            explicit.outer_sums(modes, present)
+            explicit.match(modes, present, 0 * present + size * spring.mean_length(3, 1) / 3 * UNIT)
+            matched = self._transform(modes)[0]
+            # Short springs leave no room for that, which would put some of them at or beyond their end.
+            room = [spring.extensibility - (x**2).sum(1).max() for x in (connectors, matched)]
+            connectors = matched if room[1] >= room[0] / 2 else connectors
+        return np.concatenate([connectors.reshape(-1, size), spring.factor((connectors**2).sum(1))])
+
+    def _transform(self, vectors: Array, out: Array | None = None) -> Array:
+        out, shape = np.empty_like(vectors) if out is None else out, (len(vectors), self._springs, -1)
+        if vectors.size:
+            np.matmul(self._to_modes, vectors.reshape(shape), out=out.reshape(shape))
+        return out
+
+    def _total(self, sums: Array) -> Array:
+        return self._comm.allreduce(sums) if self._comm else sums
+
+    def _connectors(self, chains: Array) -> Array:
+        return chains[:, : 3 * self._springs].reshape(len(chains), self._springs, 3, chains.shape[2])
+
+    def _sums(self, chains: Array) -> Array:
+        """Those of R⊗R, of Q⊗F with all forces, and of Q⊗Q, `(ensembles, 3, 6)`."""
+        sums = np.empty((len(chains), 3, 6))
+        explicit.spring_sums(chains, np.empty((3, chains.shape[2])), sums)
+        if self._chain.repels:
+            connectors = self._connectors(chains)
+            forces = np.empty(connectors.shape)
+            pairs.repulsions(self._pairs, chains, forces)
+            sums[:, 1] += (connectors @ forces.swapaxes(2, 3)).sum(1)[:, ROW, COLUMN]
+        return sums
+
+    def average(self, x: Array) -> tuple[Array, Array]:
+        means = self._sums(x)[..., COMPONENT] / x.shape[2]
+        return means[:, 0], means[:, 1] - self._springs * np.eye(3)
+
+    def micro_step(self, dt: float, kappa: Array, carry: Carry | None) -> None:
+        checks.number("The time step", dt)
+        self._step(dt, kappa, carry, self.model.variance_reduction)
+
+    def _step(self, dt: float, kappa: Array, carry: Carry | None, matched: bool) -> None:
+        if carry:
+            self.move(carry)
+        (source, _, out), h, n = self.route(None), dt / self.model.relaxation_time, len(self.identity)
+        noise, strains, failures = self.draw(), dt * kappa.reshape(-1, 9), 0
+        noise = noise.reshape(len(noise), noise.shape[1] // 3, 3, noise.shape[2])
+        for first in range(0, len(source), self._group):
+            group = slice(first, first + self._group)
+            chains = np.asarray(source[group], float)
+            result = out[group] if out.dtype == float else chains
+            own_strains, own_noise = (each[group] if len(each) > 1 else each for each in (strains, noise))
+            failures += self._advance(chains, own_strains, h, own_noise, matched, result)
+            if result is chains:
+                out[group] = result
+            means = self._total(self._sums(result))[..., :n] / self.model.size
+            self.outer[group], self.kramers[group] = (
+                means[:, 0],
+                means[:, 1] - (self._springs - 1) * self.identity,
+            )
+        if self.batch.total([self._total(np.array(failures))])[0]:
+            raise SimulationError(
+                f"the chains' implicit step of {dt:g} did not converge. Reduce the step, or leave it out. "
+                "Hookean chains stretch without limit in strong extension: use a FENE spring there."
+            )
+
+    def _advance(
+        self, chains: Array, strains: Array, h: float, noise: Array, matched: bool, out: Array
+    ) -> int:
+        given, modes, early, late = self._vectors[:, : len(chains)]
+        explicit.drift(chains, strains, h, given)
+        if self._chain.interacts:
+            pairs.interaction_drift(self._pairs, chains, h, early)
+            given += early
+        self._diffuse(chains, self._transform(given, modes), h, noise, matched)
+        self._transform(modes, given)
+        if self._chain.interacts:
+            predicted = np.empty_like(chains)
+            implicit.solve(self._law, self._work, chains, given, strains, h, predicted)
+            pairs.interaction_drift(self._pairs, predicted, h, late)
+            given += (late - early) / 2
+        return implicit.solve(self._law, self._work, chains, given, strains, h, out)
+
+    def _diffuse(self, chains: Array, modes: Array, h: float, noise: Array, matched: bool) -> None:
+        """Restrict each mode to its second moments, extrapolate them, add the noise, and match."""
+        before, after, growth = sums = np.zeros((3, len(chains), self._springs, 6))
+        if self._chain.hydrodynamic_interaction:
+            # The rate depends on the chain's shape, so the moments grow by those of the noise as drawn.
+            kicks = self._vectors[-1, : len(chains)]
+            pairs.correlated_noise(self._pairs, chains, noise, h, kicks)
+            noise, reaches = self._transform(kicks), np.ones(self._springs)
+            explicit.outer_sums(noise, growth)
+        else:
+            reaches = np.sqrt(h * self._variances)
+            growth[:] = chains.shape[2] * np.outer(reaches**2, UNIT)
+        explicit.diffuse(modes, noise, reaches, before, after)
+        if matched:
+            before, after, growth = self._total(sums)
+            explicit.match(modes, after, before + growth)
+
+    def sampling_error(self) -> float:
+        exact = self._chain.spring.gaussian and self.model.variance_reduction and not self._chain.interacts
+        return 0.0 if exact else math.sqrt(self._springs / self.model.size)
+
+    def stress_variance(self) -> Array | None:
+        if self.model.variance_reduction:
+            return None
+        chains = np.asarray(self._present, float)
+        connectors = self._connectors(chains)
+        forces = np.zeros(connectors.shape)
+        if self._chain.repels:
+            pairs.repulsions(self._pairs, chains, forces)
+        forces += chains[:, 3 * self._springs :, None] * connectors
+        each = np.einsum("niaj,nibj->abnj", connectors, forces)
+        first, second = self._total(np.array([each.sum((2, 3)), (each**2).sum((2, 3))]))
+        count = self.model.size * self.batch.count
+        return self.model.modulus**2 * np.maximum(second / count - (first / count) ** 2, 0)

@@ -1,0 +1,138 @@
+"""Several kinds of molecule in one solution, whose stresses add up."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...common import checks
+from ...common.errors import InputError
+from ...common.state import Array, Read, State, nested, within
+from .ensembles import Carry, Ensembles, Jump, Outcome, Stretch
+from .model import Batch, Model, Molecule
+
+SEED_STRIDE = 0x9E3779B97F4A7C15
+"""2⁶⁴ over the golden ratio, so that no mode shares its noise with a mode of a nearby seed."""
+FAST = 2.0
+"""A plain step of more than this many of a mode's own suggested steps is covered by a jump of that mode."""
+FAST_TOLERANCE = 0.005
+"""Of those jumps."""
+
+
+class Mode(NamedTuple):
+    molecule: Molecule
+    viscosity: float
+    relaxation_time: float
+
+
+class Modes(Molecule):
+    """Independent molecules, each given as (molecule, viscosity, relaxation_time).
+
+    The `viscosity` and `relaxation_time` of the ensemble or the field multiply those of every mode.
+    Conformations and configurations are those of the slowest mode.
+    """
+
+    def __init__(self, modes: Iterable[tuple[Molecule, float, float]]) -> None:
+        try:
+            self.modes = tuple(Mode(*mode) for mode in modes)
+        except TypeError:
+            self.modes = ()
+        if not (self.modes and all(isinstance(mode.molecule, Molecule) for mode in self.modes)):
+            raise InputError(
+                "Modes takes a list of (molecule, viscosity, relaxation_time), such as "
+                f"[(Hookean(), 0.3, 1), (Fene(50), 0.1, 0.01)], not {modes!r}."
+            )
+        for mode in self.modes:
+            checks.number("The viscosity of a mode", mode.viscosity)
+            checks.number("The relaxation_time of a mode", mode.relaxation_time)
+
+    @property
+    def identity(self) -> str:
+        return f"Modes({', '.join(mode.molecule.identity for mode in self.modes)})"
+
+    def ensembles(self, model: Model, batch: Batch) -> Ensembles:
+        models = [
+            replace(
+                model,
+                molecule=mode.molecule,
+                viscosity=model.viscosity * mode.viscosity,
+                relaxation_time=model.relaxation_time * mode.relaxation_time,
+                seed=(int(model.seed) + index * SEED_STRIDE) % 2**64,
+            )
+            for index, mode in enumerate(self.modes)
+        ]
+        parts = [each.molecule.ensembles(each, batch) for each in models]
+        return parts[0] if len(parts) == 1 else ModeEnsembles(parts, model, batch)
+
+
+class ModeEnsembles(Ensembles):
+    """The slowest mode sets the step. Faster ones divide it, and simulate only as much as they remember."""
+
+    def __init__(self, parts: list[Ensembles], model: Model, batch: Batch) -> None:
+        self._parts, self._slowest = parts, max(parts, key=lambda part: part.relaxation_time)
+        viscosity, time = sum(part.viscosity for part in parts), self._slowest.relaxation_time
+        super().__init__(replace(model, viscosity=viscosity, relaxation_time=time), batch)
+
+    @property
+    def configurations(self) -> Array:
+        return self._slowest.configurations
+
+    def conformation(self) -> Array:
+        return self._slowest.conformation()
+
+    def stress(self) -> Array:
+        return np.sum([part.stress() for part in self._parts], axis=0)
+
+    def stiffness(self, span: float) -> Array:
+        return np.sum([part.stiffness(span) for part in self._parts], axis=0)
+
+    def suggest_step(self, rate: float) -> float:
+        return self._slowest.suggest_step(rate)
+
+    def step(self, dt: float, kappa: Array, carry: Carry | None = None) -> None:
+        steady = Stretch(kappa, np.zeros_like(kappa))
+        for part in self._parts:
+            if part is self._slowest or dt <= FAST * part.suggest_step(0.0):
+                part.step(dt, kappa, carry)
+            else:
+                part.jump(Jump(dt, lambda start, end: steady, FAST_TOLERANCE, carry))
+
+    def jump(self, jump: Jump) -> Outcome:
+        outcomes = [part.jump(jump) for part in self._parts]
+        # A mode's error counts by its share of the stress, and where there is none by an equal share.
+        shares = np.sqrt([self.squares(part.stress()) for part in self._parts]) + np.finfo(float).tiny ** 0.5
+        errors = sum(share * outcome.errors for share, outcome in zip(shares, outcomes, strict=True))
+        return Outcome(errors / shares.sum(0), outcomes[self._parts.index(self._slowest)].steps)
+
+    def move(self, carry: Carry) -> None:
+        for part in self._parts:
+            part.move(carry)
+
+    def sampling_error(self) -> float:
+        return max(part.sampling_error() for part in self._parts)
+
+    def stress_variance(self) -> Array | None:
+        variances = [variance for part in self._parts if (variance := part.stress_variance()) is not None]
+        return np.sum(variances, axis=0) if len(variances) == len(self._parts) else None
+
+    def use_moments(self, levels: int | None) -> None:
+        for part in self._parts:
+            part.use_moments(levels)
+
+    def save(self) -> Any:
+        return [part.save() for part in self._parts]
+
+    def restore(self, saved: Any) -> None:
+        for part, own in zip(self._parts, saved, strict=True):
+            part.restore(own)
+
+    def state(self) -> State:
+        state: State = {}
+        for index, part in enumerate(self._parts):
+            state |= nested(f"mode{index}", part.state())
+        return state
+
+    def load_state(self, read: Read) -> None:
+        for index, part in enumerate(self._parts):
+            part.load_state(within(f"mode{index}", read))
