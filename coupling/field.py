@@ -101,7 +101,7 @@ class EnsembleField:
     def _require_bounded(self, time: float, span: float) -> None:
         ensembles = self.ensembles
         # The sum with the conformation sees a divergence when the viscosity is zero, too.
-        sizes = ensembles.stress() / (self.model.modulus or 1) + ensembles.conformation()
+        sizes = ensembles.stress() / (ensembles.model.modulus or 1) + ensembles.conformation()
         strains = np.abs(self._traced[:, 0]).max(1) * min(span, ensembles.relaxation_time)
         excess = np.maximum(sizes @ ensembles.identity / LARGEST_STRESS, strains / LARGEST_STRAIN)
         if self.total([not (excess < 1).all()])[0]:

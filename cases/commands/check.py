@@ -17,6 +17,12 @@ def check_case(case: Case, comm: Any = None) -> Iterator[str]:
     """
     yield f"Case        {case.name}" + (f": {case.description}" if case.description else "")
     yield f"Model       {_model(case)}"
+    if polymer := case.polymer:
+        about = "about " * any(each.interacting for each in polymer.species)
+        yield (
+            f"Polymer     longest relaxation time {about}{polymer.longest_relaxation_time:.4g}, "
+            f"zero-shear viscosity {about}{polymer.zero_shear_viscosity:.4g}"
+        )
     stepping = case.acceleration.method if case.polymer or case.sde else "none"
     steps = f"steps of {case.time.step:g}" if case.time.step else "automatic steps"
     yield f"Time        to {case.time.end:g} in {steps}, acceleration: {stepping}"
@@ -50,5 +56,7 @@ def _model(case: Case) -> str:
     if case.sde:
         return f"an SDE in {', '.join(case.sde.variables)}; realizations: {ensemble}"
     if case.polymer:
-        return f"{case.polymer.dimension}-D {case.polymer.spring} dumbbells, {ensemble}"
+        kinds = " and ".join(dict.fromkeys(map(str, case.polymer.species)))
+        modes = f"{len(case.polymer.modes)} mode(s) of " if case.polymer.modes else ""
+        return f"{modes}{case.polymer.dimension}-D {kinds}, {ensemble}"
     return "a Newtonian fluid"

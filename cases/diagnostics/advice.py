@@ -60,7 +60,7 @@ class Advisor:
     def _on_springs(self) -> str:
         assert self._case.polymer
         extension = self._numbers.extension_wi or 0
-        if self._case.polymer.spring != "hookean":
+        if all(each.spring != "hookean" for each in self._case.polymer.species):
             return "A lower polymer.extensibility or relaxation_time makes the layers of stress thicker."
         if extension <= COIL_STRETCH:
             return "A lower polymer.relaxation_time makes the layers of stress thicker."

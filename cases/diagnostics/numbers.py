@@ -31,13 +31,13 @@ class Numbers:
 
 def memory_time(case: Case) -> float:
     """For how long the fluid remembers: its longest relaxation time, or 0 without polymers."""
-    return case.polymer.relaxation_time if case.polymer else 0.0
+    return case.polymer.longest_relaxation_time if case.polymer else 0.0
 
 
 def viscosities(case: Case) -> tuple[float, float]:
     """Those of a flow's solvent and of its polymers, at zero shear."""
     assert case.fluid
-    return case.fluid.solvent_viscosity, case.polymer.viscosity if case.polymer else 0.0
+    return case.fluid.solvent_viscosity, case.polymer.zero_shear_viscosity if case.polymer else 0.0
 
 
 def standalone_numbers(case: Case) -> Numbers:

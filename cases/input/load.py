@@ -75,8 +75,7 @@ def case_from_dict(data: Mapping[str, Any], folder: str | Path = ".") -> Case:
     if case.polymer:
         from ...micro.molecules.model import Model
 
-        settings = case.polymer.model_dump(include={"viscosity", "relaxation_time", "dimension"})
-        settings |= case.ensemble.model_dump(exclude={"replicas"})
+        settings = case.polymer.settings | case.ensemble.model_dump(exclude={"replicas"})
         Model(case.polymer.build(), scheme=case.time.scheme, **settings)
     if case.flow:
         case.gradient()

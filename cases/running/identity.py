@@ -1,6 +1,7 @@
 """What makes two cases the same run, and how they differ if they are not."""
 
 import hashlib
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -23,6 +24,7 @@ _SHAPE_OF_STATE = (
     *("mesh", "mesh.axisymmetric", "sde", "sde.variables", "polymer", "polymer.spring", "polymer.dimension"),
     *("polymer.extensibility", "ensemble.size", "ensemble.replicas", "ensemble.precision"),
     *("ensemble.variance_reduction", "acceleration.matching", "acceleration.basis"),
+    *("polymer.springs", "polymer.modes"),
 )
 
 
@@ -36,7 +38,7 @@ def changed_settings(case: Case, stored: dict[str, Any], whole_model: bool) -> l
     """The differences in the whole model, or else only in what gives a state its shape and meaning."""
     changes = []
     for key, value in _settings(case, ""):
-        if not (whole_model or key in _SHAPE_OF_STATE):
+        if not (whole_model or re.sub(r"\.modes\.\d+", "", key) in _SHAPE_OF_STATE):
             continue
         if key in stored["settings"]:
             before = stored["settings"][key]
@@ -64,6 +66,8 @@ def changed_mesh(mesh: dict[str, Any], stored: dict[str, Any]) -> list[str]:
 def _settings(value: Any, key: str) -> Iterator[tuple[str, Any]]:
     if key in _FREE_ON_RESUME:
         return
+    if key == "polymer.modes" and value:
+        value = {str(index): mode for index, mode in enumerate(value)}
     if isinstance(value, BaseModel | dict):
         if key:
             yield key, sorted(value) if isinstance(value, dict) else "given"
@@ -77,7 +81,7 @@ def _has_default(case: Case, key: str) -> bool:
     *path, name = key.split(".")
     section: Any = case
     for part in path:
-        section = dict(section).get(part, {})
+        section = section[int(part)] if isinstance(section, tuple) else dict(section).get(part, {})
     field = type(section).model_fields.get(name) if isinstance(section, BaseModel) else None
     return field is None or getattr(section, name) == field.get_default(call_default_factory=True)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from ...common.errors import InputError
 from ..input.schema.case import Case
+from ..input.schema.polymer import Polymer
 
 _RANK_BYTES = 200e6  # Python, NumPy and Numba
 _FLOW_RANK_BYTES = 300e6  # with DOLFINx and PETSc
@@ -17,7 +18,7 @@ _FLOW_RANK_BYTES = 300e6  # with DOLFINx and PETSc
 def estimate_memory(case: Case, nodes: int = 0, ranks: int = 1, dimension: int | None = None) -> int:
     """Bytes on all ranks together. A flow needs its quadratic `nodes`, and the `dimension` of its mesh."""
     ensemble, polymer = case.ensemble, case.polymer
-    components = len(case.sde.variables) if case.sde else polymer.dimension if polymer else 0
+    components = len(case.sde.variables) if case.sde else _components(polymer) if polymer else 0
     one = components * ensemble.size * (4 if ensemble.precision == "float32" else 8)
     if case.mesh:
         from ...macro.linalg.linear import solver_memory
@@ -28,6 +29,11 @@ def estimate_memory(case: Case, nodes: int = 0, ranks: int = 1, dimension: int |
     # The general ensemble is NumPy code, which holds each moment's function and gradient at each realization.
     copies = 30 if case.general else 5
     return int(ranks * _RANK_BYTES + copies * ensemble.replicas * one)
+
+
+def _components(polymer: Polymer) -> int:
+    """The numbers in one realization of all modes. A chain keeps a force beside each connector."""
+    return sum(4 * each.springs if each.is_chain else polymer.dimension for each in polymer.species)
 
 
 def available_memory() -> int:

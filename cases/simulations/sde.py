@@ -10,6 +10,7 @@ from ...common.state import Array
 from ...micro.general.dumbbells import DumbbellEnsemble
 from ...micro.general.ensemble import Ensemble
 from ...micro.general.sde import Function, Sde
+from ...micro.molecules.springs import Spring
 from ..input.formula import Formula
 from ..input.schema.case import Case
 from .standalone import stress_columns
@@ -70,14 +71,9 @@ def build_sde(case: Case, comm: Any = None) -> SdeRun | DumbbellRun:
     if section is None:
         polymer = case.polymer
         assert polymer is not None
-        dumbbells = DumbbellEnsemble(
-            polymer.build(),
-            case.gradient(),
-            viscosity=polymer.viscosity,
-            relaxation_time=polymer.relaxation_time,
-            dimension=polymer.dimension,
-            **options,
-        )
+        spring = polymer.build()
+        assert isinstance(spring, Spring)
+        dumbbells = DumbbellEnsemble(spring, case.gradient(), **polymer.settings, **options)
         return DumbbellRun(dumbbells, with_errors)
 
     for name in section.observables:

@@ -109,6 +109,8 @@ class Case(Section):
             self._check_flow(self.mesh)
         else:
             self._check_standalone()
+        if self.polymer:
+            self._check_molecules(self.polymer)
         self._check_stepping()
         return self
 
@@ -189,11 +191,26 @@ class Case(Section):
                 f"a {dimension} × {dimension} matrix. Fill it out with zeros.{other}"
             )
 
+    def _check_molecules(self, polymer: Polymer) -> None:
+        chains = any(each.is_chain for each in polymer.species)
+        if not (chains or polymer.modes):
+            return
+        subject = "Chains, and dumbbells with interactions," if chains else "Modes"
+        _refuse(
+            self.general
+            or not (self.acceleration.method == "none" or self.acceleration.build().allows_long_step),
+            f"{subject} have no moments for the paper's extrapolations and matchings. Of [acceleration], "
+            'keep only tolerance, max_step and burst, or set method = "none".',
+        )
+        _refuse(self.time.scheme != "semi-implicit", f'{subject} need time.scheme = "semi-implicit".')
+        _refuse(chains and polymer.dimension != 3, f"{subject} need polymer.dimension = 3.")
+
     def _check_stepping(self) -> None:
         time, output, largest = self.time, self.output, self.acceleration.max_step
         step = time.step or 0.0
+        times = [each.relaxation_time for each in self.polymer.species] if self.polymer else []
         _refuse(
-            self.polymer and time.scheme == "euler-maruyama" and step >= self.polymer.relaxation_time,
+            time.scheme == "euler-maruyama" and step >= min(times, default=math.inf),
             f"time.step = {step:g} is too large for Euler–Maruyama, whose accept-reject bound leaves no "
             'room unless the step is well below polymer.relaxation_time. Lower it, or use "semi-implicit".',
         )
