@@ -26,6 +26,8 @@ class CoupledFlow(EnsembleSystem):
     with the matched stress, then corrects the velocity.
     """
 
+    keeps_matrices = True
+
     def __init__(self, flow: FlowSolver, polymer: PolymerField) -> None:
         missing = [name for name in ("velocity", "advance", "save", "restore") if not hasattr(flow, name)]
         if missing:
@@ -100,7 +102,8 @@ class CoupledFlow(EnsembleSystem):
         self.flow.advance(self._start, self._span)
         solved = perf_counter()
         flow = self.polymer.flow_at_nodes(self.flow.velocity, time)
-        self._trend, error = self._trend.corrected(flow, self._span, self.ensembles)
+        inertia = bool(getattr(self.flow, "density", True))
+        self._trend, error = self._trend.corrected(flow, self._span, self.ensembles, inertia)
         self._timers["flow"] += solved - started
         self._timers["gradient"] += perf_counter() - solved
         return error

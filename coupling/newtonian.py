@@ -16,6 +16,8 @@ from .driving import forcing_of
 class NewtonianFlow(System):
     """Starts `flow` at t = 0. A micro step is a step of the flow solver, and there is nothing to skip."""
 
+    keeps_matrices = True
+
     def __init__(self, flow: NavierStokes) -> None:
         self.flow, self.timers = flow, {"flow": 0.0}
         self.forcing = forcing_of(flow)

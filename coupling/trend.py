@@ -13,6 +13,9 @@ VELOCITY, GRADIENT = slice(0, 3), slice(3, 12)
 """The columns of a flow at the nodes."""
 REACH = 5.0
 """A rate is used over at most so many times the step that gave it. Over more it would be mostly noise."""
+CREEPING, WAVES = 0.5, 2.0
+"""The error of a second-order step over the miss in the velocity. With inertia the polymers carry waves,
+which ring on and gather the error of many steps."""
 SLOWEST = 0.1
 """A flow that has slowed to less than this share of its peak speed is judged against that share."""
 FADING = 0.7
@@ -41,7 +44,9 @@ class Trend(NamedTuple):
     def extrapolate(self, span: float) -> Array:
         return self.flow + min(span, REACH * self.span) * self.rate
 
-    def corrected(self, flow: Array, span: float, ensembles: Ensembles) -> tuple["Trend", float]:
+    def corrected(
+        self, flow: Array, span: float, ensembles: Ensembles, inertia: bool
+    ) -> tuple["Trend", float]:
         """The trend once the solver has found `flow`, and the error of the extrapolation. Collective."""
         total, modulus = ensembles.batch.total, ensembles.model.modulus or 1.0
         stress = ensembles.stress()
@@ -51,10 +56,11 @@ class Trend(NamedTuple):
         )
         peak, typical = max(self.peak, speed), max(typical / count, (STRESS_FLOOR * modulus) ** 2)
 
-        # A second-order step errs by about half of the miss in the velocity. The miss in the gradient
-        # grows over the step, and strains the polymers for as long as they remember.
+        # The miss in the gradient grows over the step, and strains the polymers for as long as they remember.
         miss = flow - self.extrapolate(span)
-        miss[:, VELOCITY] /= 2 * math.sqrt(max(speed, SLOWEST**2 * peak, 1e-300))
+        miss[:, VELOCITY] *= (WAVES if inertia else CREEPING) / math.sqrt(
+            max(speed, SLOWEST**2 * peak, 1e-300)
+        )
         response = ensembles.squares(stress + modulus * ensembles.identity)
         duration = min(span / math.sqrt(3), ensembles.relaxation_time)
         miss[:, GRADIENT] *= duration * np.sqrt(response / (count * np.maximum(stresses, typical)))[:, None]

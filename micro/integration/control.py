@@ -12,6 +12,8 @@ from .acceleration import Acceleration
 LONGEST_WAIT = 64
 SAFETY = 0.9
 """The share of the ideal step that is proposed, so that few are rejected."""
+STEADY_BAND = (0.9, 1.3)
+"""The proposals, over the step in use, for which a new matrix is not worth its cost."""
 _SLACK = 1e-7
 
 
@@ -48,7 +50,7 @@ class Controller(ABC):
     def __init__(self, settings: Acceleration, tolerance: float) -> None:
         self.settings, self.tolerance = settings, tolerance
         self.step, self.largest_gain, self.proposal = math.nan, math.inf, 0.0
-        self._wait, self._next_wait = 0, 1
+        self._wait, self._next_wait, self._held = 0, 1, 0.0
 
     @abstractmethod
     def plan(self, remaining: float) -> Plan:
@@ -70,10 +72,11 @@ class Controller(ABC):
         return max(self.settings.shrink, SAFETY * math.sqrt(self.tolerance / error)) * plan.span
 
     def state(self) -> Array:
-        return np.array([self.proposal, self.largest_gain, self._wait, self._next_wait])
+        return np.array([self.proposal, self.largest_gain, self._wait, self._next_wait, self._held])
 
     def load_state(self, state: Array) -> None:
-        self.proposal, self.largest_gain, wait, next_wait = map(float, state)
+        self.proposal, self.largest_gain, wait, next_wait, *held = map(float, state)
+        self._held = held[0] if held else 0.0  # format version 1 has none
         self._wait, self._next_wait = int(wait), int(next_wait)
 
 
@@ -88,10 +91,12 @@ class ErrorControl(Controller):
     """Steps as long as the tolerance allows: long steps, or plain ones whose size is left to us.
 
     None is cut below `floor` micro steps. At that size it is accepted whatever its error.
+    If `steady`, a size is held for as long as the proposals stay near it.
     """
 
-    def __init__(self, settings: Acceleration, tolerance: float, floor: float) -> None:
+    def __init__(self, settings: Acceleration, tolerance: float, floor: float, steady: bool) -> None:
         super().__init__(settings, tolerance)
+        self._band = STEADY_BAND if steady else (1.0, 1.0)
         self._long, self._floor = settings.method != "none", floor
         self._burst = (settings.burst or 0) if self._long else 0
 
@@ -102,7 +107,12 @@ class ErrorControl(Controller):
     def plan(self, remaining: float) -> Plan:
         largest = min(self.settings.max_step or math.inf, math.inf if self._long else self.step)
         self.proposal = min(max(self.proposal or math.inf, self._shortest), largest)
-        span = remaining / parts(remaining, min(self.proposal, remaining))
+        low, high = self._band
+        if not (
+            low * self._held <= self.proposal < min(high * self._held, largest) and self._held <= largest
+        ):
+            self._held = self.proposal
+        span = remaining / parts(remaining, min(self._held, remaining))
         if not self._long:
             return Plan(span, 1, span, False)
         if span <= self._burst * self.step * (1 + _SLACK):
@@ -116,7 +126,7 @@ class ErrorControl(Controller):
         sound = error <= self.tolerance if self.tolerance else error < math.inf
         # A step that an output or the forcing has cut short says nothing against the longer one.
         most = max(self.settings.grow * min(self.proposal, 2 * plan.span), self.proposal if sound else 0.0)
-        self.proposal = min(most, self._ideal(plan, error))
+        self.proposal, self._held = min(most, self._ideal(plan, error)), self._held if sound else 0.0
         return sound or not self.may_reject(plan)
 
 

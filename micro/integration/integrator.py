@@ -81,13 +81,13 @@ class Integrator:
         self._control = self._controller()
 
     def _controller(self) -> Controller:
-        settings = self.acceleration
+        settings, steady = self.acceleration, self.system.keeps_matrices
         if self._long:
-            return ErrorControl(settings, settings.tolerance, FLOOR if self._automatic else 1.0)
+            return ErrorControl(settings, settings.tolerance, FLOOR if self._automatic else 1.0, steady)
         if settings.method != "none":
             return PaperControl(settings, self.system.jump_cost)
         if self._automatic:
-            return ErrorControl(settings, PLAIN_SHARE * settings.tolerance, FLOOR)
+            return ErrorControl(settings, PLAIN_SHARE * settings.tolerance, FLOOR, steady)
         return FixedSteps(settings, 0.0)
 
     @property

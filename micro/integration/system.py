@@ -30,6 +30,9 @@ class System(ABC):
 
     has_long_step: bool = False
 
+    keeps_matrices: bool = False
+    """Whether a change of the step's size costs time, so that error control should make few."""
+
     @abstractmethod
     def step(self, time: float, dt: float) -> None:
         """Take one micro step from `time`."""

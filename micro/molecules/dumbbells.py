@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from .springs import Spring
 
 MATCH_TOLERANCE = 1e-9
+REDUCED = 0.1
+"""About the share of a step's noise that variance reduction leaves."""
 THIRD_LEVEL = 100
 """The size from which an ensemble has room for three levels of moments."""
 FADE = {"paired": 1.6, "shared noise": 4.0}
@@ -127,8 +129,8 @@ class DumbbellEnsembles(Realizations):
         return super().stiffness(span) + self.model.modulus * stiffening[:, None] * self.kramers
 
     def sampling_error(self) -> float:
-        exact = self._spring.gaussian and self.model.variance_reduction
-        return 0.0 if exact else super().sampling_error()
+        reduced = 0.0 if self._spring.gaussian else REDUCED
+        return super().sampling_error() * (reduced if self.model.variance_reduction else 1.0)
 
     def stress_variance(self) -> Array | None:
         model, count = self.model, self.batch.count
