@@ -12,7 +12,7 @@ from dolfinx import fem
 from ...common.errors import InputError
 from ...common.state import Array
 from ...macro.mesh.numbering import node_keys
-from ...macro.mesh.periodic.joined import node_points
+from ...macro.mesh.periodic.joined import JoinedMesh, node_points
 from .element import describe
 
 CELL_TYPES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
@@ -52,6 +52,18 @@ class Nodes:
     def function(self, *shape: int, name: str = "f") -> Any:
         """A new P2 function. DOLFINx numbers the nodes alike for every shape."""
         return fem.Function(self._space(shape), name=name)
+
+    def unwrap(self, offsets: Array, weights: Array) -> Array:
+        """The `offsets` `(paths, donors, 3)` to donors, as if no seam lay between them and their node.
+
+        That takes a path that is shorter than half a period.
+        """
+        if not isinstance(self.mesh, JoinedMesh):
+            return offsets
+        periods = np.pad(self.mesh.periods, ((0, 0), (0, 3 - self.dimension)))
+        laps = offsets @ np.linalg.pinv(periods)
+        heaviest = np.take_along_axis(laps, weights.argmax(axis=1)[:, None, None], axis=1)
+        return offsets - (np.rint(heaviest) + np.rint(laps - heaviest)) @ periods
 
     def velocity(self, u: Any) -> Array:
         """The values `(owned, dimension)` of a Function, a part of a mixed one, or a UFL expression."""

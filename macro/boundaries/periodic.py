@@ -4,8 +4,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import ufl
-from dolfinx import fem
 from scipy import sparse
 
 from ...common.errors import SetupError
@@ -14,9 +12,9 @@ from ...common.state import Array
 from ..equations import Equations
 from ..mesh.data import place
 from ..mesh.numbering import node_keys
-from ..spaces import QUADRATURE, Spaces, local, owned
+from ..spaces import Spaces, local, owned
 from .conditions import Value, checked_values
-from .forcing import NodalValues
+from .values import NodalValues
 
 # The net force on a free fluid that may be put down to interpolation, as a share of all that acts on it.
 IMBALANCE = 0.005
@@ -24,14 +22,6 @@ _ROUND_OFF = 1e-9
 
 Solve = Callable[[Array, Array, Array], tuple[Array, Array, Array]]
 """From a load, a velocity with the boundary's values and a pressure, to the solution and its load."""
-
-
-def seam_flux(spaces: Spaces, name: str | int) -> Array:
-    """The partial array whose product with a velocity is its flow rate out through a periodic side."""
-    sides = spaces.domain.seam_sides(name).ravel()
-    ds = ufl.Measure("ds", spaces.mesh, subdomain_data=[(0, sides)], metadata=QUADRATURE)
-    flux = ufl.dot(spaces.normal, ufl.TestFunction(spaces.vector)) * spaces.weight
-    return fem.assemble_vector(fem.form(flux * ds(0))).array.copy()
 
 
 class MeanFlow:
@@ -53,25 +43,22 @@ class MeanFlow:
         viscosity: float,
         creeping: bool,
     ) -> None:
-        self._spaces, domain, mass = spaces, spaces.domain, equations.mass
+        self._spaces, self._mass, domain = spaces, equations.mass, spaces.domain
         self.names = [domain.seam(side).name for side in flow_rates]
         seams = [domain.seam(name) for name in self.names]
         if len({seam.pair for seam in seams}) < len(seams):
             raise SetupError("Two partners both have a flow rate. Give it for one of them.")
         self._free = _free_directions(spaces, projector) if creeping and domain.seams else np.empty((0, 0))
         self._drifts = np.tile(self._free, local(spaces.vector))
-        self._weights = np.array([mass @ drift for drift in self._drifts])
+        self._weights = np.array([self._mass @ drift for drift in self._drifts])
         self._volumes = self._sum(np.array([a @ b for a, b in zip(self._drifts, self._weights, strict=True)]))
 
         values = checked_values(list(flow_rates.values()), "A flow rate")
         self._rates = NodalValues(values, np.zeros(1, int), np.zeros((1, 3)), "A flow rate")
         self.steady = self._rates.steady
-        self._fluxes = np.array([-seam_flux(spaces, name) for name in self.names])
-        self._loads = np.array([mass @ np.tile(seam.gradient, local(spaces.vector)) for seam in seams])
-        for name, flux in zip(self.names, self._fluxes, strict=True):
-            if len(self._free) and np.abs(self._sum(self._drifts @ flux)).max() > _ROUND_OFF * self._sum(
-                np.abs(flux).sum()
-            ):
+        self._loads = np.array([self.inflow(name) for name in self.names])
+        for name, _, gradient in seams if self.drifts else ():
+            if np.linalg.norm(self._free @ gradient) > _ROUND_OFF * np.linalg.norm(gradient):
                 raise SetupError(
                     f"No wall resists the flow rate through '{name}', and a creeping flow without one has "
                     "zero mean velocity. Drive it by a body force that varies in space."
@@ -81,13 +68,21 @@ class MeanFlow:
         )
         self._responses: tuple[Any, list[tuple[Array, ...]]] = None, []
 
+    def inflow(self, side: str | int) -> Array:
+        """The partial array whose product with a velocity is its flow rate into a periodic side.
+
+        That is the mean over all the sections of a period, so it does not matter where the seam lies. The
+        array is also the load of a unit drop in pressure.
+        """
+        return self._mass @ np.tile(self._spaces.domain.seam(side).gradient, local(self._spaces.vector))
+
     def rates(self, time: float) -> Array:
         return together(self._spaces.comm, lambda: self._rates(time)[0]) if self.names else np.empty(0)
 
     def jumps(self, velocity: Array, time: float) -> bool:
         """Whether this velocity misses a flow rate."""
         rates = self.rates(time)
-        return bool(self.names) and not np.allclose(self._sum(self._fluxes @ velocity), rates, _ROUND_OFF, 0)
+        return bool(self.names) and not np.allclose(self._sum(self._loads @ velocity), rates, _ROUND_OFF, 0)
 
     def regular(self, momentum: Any) -> Any:
         """The partial matrix `momentum`, with the spring if there is one."""
@@ -146,8 +141,8 @@ class MeanFlow:
         if self._responses[0] != key:
             self._responses = key, [held(unit, 0 * velocity, 0 * pressure) for unit in self._loads]
         velocities, pressures, loads = map(np.array, zip(*self._responses[1], strict=True))
-        missing = self.rates(time) - self._sum(self._fluxes @ velocity)
-        more = np.linalg.solve(self._sum(self._fluxes @ velocities.T), missing)
+        missing = self.rates(time) - self._sum(self._loads @ velocity)
+        more = np.linalg.solve(self._sum(self._loads @ velocities.T), missing)
         return velocity + more @ velocities, pressure + more @ pressures, load + more @ loads, drops + more
 
     def _sum(self, partial: Any) -> Any:

@@ -189,11 +189,6 @@ class Domain:
             raise SetupError(f"The boundary '{name}' is not periodic. Join it to its partner first.")
         return self.seams[name]
 
-    def seam_sides(self, boundary: str | int) -> Array:
-        """This rank's part of a periodic side, as `facet_sides` gives it."""
-        assert self.cut is not None
-        return facet_sides(self.cut.mesh, self.cut.facets(self.seam(boundary).name))
-
     @cached_property
     def pieces(self) -> Pieces:
         """The parts of the mesh between which no fluid passes."""
