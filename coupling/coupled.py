@@ -129,9 +129,14 @@ class CoupledFlow(EnsembleSystem):
 
 
 def couple(
-    flow: NavierStokes, spring: Molecule, *, equilibrium_inflow: Iterable[str | int] = (), **settings: Any
+    flow: NavierStokes,
+    spring: Molecule,
+    *,
+    equilibrium_inflow: Iterable[str | int] = (),
+    velocity: Any = None,
+    **settings: Any,
 ) -> CoupledFlow:
-    """Put polymers into our own flow solver, and start it at t = 0.
+    """Put polymers into our own flow solver, and start it at t = 0, from rest or from `velocity`.
 
     `equilibrium_inflow` names the boundaries where they enter at rest. `settings` go to `PolymerField`.
     """
@@ -158,5 +163,5 @@ def couple(
     hoop = (averages.hoop_stress, averages.hoop_modulus) if domain.axisymmetric else (None, None)
     viscosity = polymer.field.ensembles.viscosity
     flow.set_stress(averages.stress, hoop[0], averages.modulus, hoop[1], polymer_viscosity=viscosity)
-    flow.start()
+    flow.start(velocity=velocity)
     return CoupledFlow(flow, polymer)

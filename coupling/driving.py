@@ -7,6 +7,7 @@ import numpy as np
 
 from ..common.state import Array
 from ..macro import NavierStokes
+from ..macro.mesh.periodic.joined import node_points
 from ..micro.integration.forcing import Signal, Watched
 
 PHASES = (2.3, 3.7, 5.9)
@@ -14,13 +15,16 @@ PHASES = (2.3, 3.7, 5.9)
 
 
 def forcing_of(flow: Any) -> list[Signal]:
-    """The boundary velocities, the boundary pressures and the body force. A user's solver shows none."""
-    if not isinstance(flow, NavierStokes) or flow.forcing.steady:
+    """The boundary velocities and pressures, flow rates and body force. A user's solver shows none."""
+    if not isinstance(flow, NavierStokes):
         return []
+    rates: list[Signal] = [] if flow.mean_flow.steady else [Watched(flow.mean_flow.rates)]
+    if flow.forcing.steady:
+        return rates
     space, comm = flow.velocity.function_space, flow.domain.mesh.comm
     dimension = flow.domain.mesh.geometry.dim
     owned = space.dofmap.index_map.size_local * dimension
-    phases = space.tabulate_dof_coordinates() @ PHASES / flow.domain.diameter
+    phases = node_points(space) @ PHASES / flow.domain.diameter
     weights = np.cos(phases[:, None] + np.arange(dimension)).ravel()
 
     @lru_cache(maxsize=4096)  # the three signals look at the same times
@@ -33,4 +37,4 @@ def forcing_of(flow: Any) -> list[Signal]:
             rows.append([values[:owned] @ weights[:owned], np.abs(values[:owned]).sum()])
         return comm.allreduce(np.array(rows))
 
-    return [Watched(partial(lambda row, time: look(time)[row], row)) for row in range(3)]
+    return rates + [Watched(partial(lambda row, time: look(time)[row], row)) for row in range(3)]

@@ -14,14 +14,17 @@ from .driving import forcing_of
 
 
 class NewtonianFlow(System):
-    """Starts `flow` at t = 0. A micro step is a step of the flow solver, and there is nothing to skip."""
+    """Starts `flow` at t = 0, from rest or from `velocity`.
+
+    A micro step is a step of the flow solver, and there is nothing to skip.
+    """
 
     keeps_matrices = True
 
-    def __init__(self, flow: NavierStokes) -> None:
+    def __init__(self, flow: NavierStokes, velocity: Any = None) -> None:
         self.flow, self.timers = flow, {"flow": 0.0}
         self.forcing = forcing_of(flow)
-        flow.start()
+        flow.start(velocity=velocity)
         self._error = 0.0
 
     def suggest_step(self, time: float, span: float) -> float:

@@ -117,6 +117,5 @@ class Equations:
     def volumes(self) -> Array:
         """∫ q for each pressure node, as a partial array."""
         spaces = self._spaces
-        stretch = np.zeros((local(spaces.vector), spaces.dim))
-        stretch[:, 0] = spaces.vector.tabulate_dof_coordinates()[:, 0] - spaces.domain.bounds[:, 0].mean()
-        return -self.divergence @ stretch.ravel()
+        form = fem.form(ufl.TestFunction(spaces.pressure) * spaces.weight * spaces.dx)
+        return fem.assemble_vector(form).array.copy()

@@ -1,6 +1,6 @@
 """All that the next step of a flow depends on, and its form in a checkpoint."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -30,7 +30,8 @@ class FlowState:
     `reaction` is the residual of the momentum equation on the boundary. `alphas` are the leading
     coefficients that have been factorised with `lagged`, latest first, and then that of the iterative
     solver's preconditioner. `waited` counts the steps for which the stabilisation has been too strong.
-    `impulsive` says that the velocity is about to jump.
+    `impulsive` says that the velocity is about to jump. `drops` are those of the pressure over
+    the periods that have a given flow rate.
     """
 
     history: History
@@ -40,6 +41,7 @@ class FlowState:
     alphas: tuple[float, ...] = ()
     waited: int = 0
     impulsive: bool = False
+    drops: Array = field(default_factory=lambda: np.empty(0))
 
     @property
     def velocity(self) -> Array:
@@ -63,7 +65,7 @@ class FlowState:
         for name, values in {"diffusion": diffusion, "upwind": upwind}.items():
             if values is not None:
                 state[name] = (cell_keys(spaces.mesh), values.copy())
-        return state
+        return state | ({"drops": self.drops} if len(self.drops) else {})
 
     @classmethod
     def load(cls, spaces: Spaces, read: Read) -> "FlowState":

@@ -17,6 +17,7 @@ from .boundaries.forcing import Forcing, NodalValues
 from .flow_state import FlowState, Lagged
 from .linalg.linear import TOLERANCE, choose_solver
 from .mesh.domain import Domain
+from .mesh.periodic.joined import node_points
 from .spaces import Spaces, owned
 from .stepper import Stepper
 
@@ -27,7 +28,8 @@ class NavierStokes:
     `conditions` maps boundary names or tags to conditions. A density of 0 gives creeping flow, and
     `convection=False` drops u·∇u alone. In a closed domain the pressure has zero mean. `velocity` and
     `pressure` are updated in place, ghosts included, and are only to be read. All methods are collective.
-    `tolerance` is the relative error that the iterative solver may leave in a step.
+    `tolerance` is the relative error that the iterative solver may leave in a step. `flow_rates` are those
+    into periodic sides, which a mean gradient of the pressure then keeps up.
     """
 
     def __init__(
@@ -42,6 +44,7 @@ class NavierStokes:
         solver: str = "auto",
         petsc_options: Mapping[str, Any] | None = None,
         tolerance: float = TOLERANCE,
+        flow_rates: Mapping[Any, Value] | None = None,
     ) -> None:
         if not 0 < tolerance < 1:
             raise SetupError(f"The tolerance must lie between 0 and 1, got {tolerance}.")
@@ -54,7 +57,7 @@ class NavierStokes:
         self.solver = choose_solver(solver, domain.nodes, domain.mesh.geometry.dim, petsc_options or ())
         self.spaces = spaces = Spaces(domain)
         self.forcing = Forcing(spaces, self.conditions, self._vector(body_force, "The body force"))
-        if not density and not self.forcing.anchored:
+        if not density and not self.forcing.anchored and not domain.seams:
             raise SetupError(
                 "Nothing holds this creeping flow in place, so its velocity is not determined. "
                 "Make one boundary a wall, or give its velocity."
@@ -70,7 +73,9 @@ class NavierStokes:
             self.solver,
             options,
             tolerance,
+            flow_rates or {},
         )
+        self.mean_flow = self._stepper.mean_flow
         self.velocity = fem.Function(spaces.vector, name="velocity")
         self.pressure = fem.Function(spaces.pressure, name="pressure")
         self.stress: Any | None = None
@@ -122,7 +127,7 @@ class NavierStokes:
         """Begin from rest, or from `velocity`. A creeping flow has no memory, and is solved for at once."""
         spaces, initial = self.spaces, np.zeros_like(self.velocity.x.array)
         if (values := self._vector(velocity, "The initial velocity")) is not None:
-            x = spaces.vector.tabulate_dof_coordinates()
+            x = node_points(spaces.vector)
             nodal = NodalValues(values, np.arange(owned(spaces.vector)), x, "The initial velocity")
             initial = spaces.vectors.spread(together(spaces.comm, lambda: nodal(time)).ravel())
         self.restore(self._stepper.begin(time, initial))
@@ -150,6 +155,8 @@ class NavierStokes:
     def load_state(self, read: Read) -> None:
         """Continue from a stored `state`, which any number of ranks may have written."""
         state = FlowState.load(self.spaces, read)
+        if self.mean_flow.names:
+            state = replace(state, drops=read("drops"))
         if self._stepper.stabilisation is None:
             state = replace(state, lagged=Lagged(state.lagged.wind))
         self.restore(state)
@@ -158,6 +165,11 @@ class NavierStokes:
         """½ ∫ |u|², which is per unit density, so that a creeping flow has one too."""
         u = self.velocity.x.array
         return float(self.spaces.comm.allreduce(u @ (self._stepper.equations.mass @ u)) / 2)
+
+    @property
+    def pressure_drops(self) -> dict[str, float]:
+        """From each periodic side with a given flow rate to its partner. `pressure` is the periodic rest."""
+        return dict(zip(self.mean_flow.names, self.save().drops.tolist(), strict=True))
 
     @property
     def reaction(self) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -10,8 +11,9 @@ import numpy as np
 
 from ..common.errors import SolverError
 from ..common.state import Array
-from .boundaries.conditions import Open, Symmetry, Velocity, Wall
+from .boundaries.conditions import Open, Symmetry, Value, Velocity, Wall
 from .boundaries.forcing import Forcing
+from .boundaries.periodic import MeanFlow
 from .equations import Equations
 from .flow_state import FlowState, Lagged
 from .linalg.saddle import Factorisation, SaddlePoint
@@ -46,10 +48,14 @@ class Stepper:
         solver: str,
         options: Mapping[str, Any],
         tolerance: float,
+        flow_rates: Mapping[Any, Value],
     ) -> None:
         self._spaces, self._forcing = spaces, forcing
         self._density, self._viscosity, self._convection = density, viscosity, convection
         self.equations = Equations(spaces, forcing.facets(Open), convection)
+        self.mean_flow = MeanFlow(
+            spaces, forcing.projector, self.equations, flow_rates, viscosity, not density
+        )
         self._saddle = SaddlePoint(spaces, self.equations, forcing, solver, options, tolerance)
         self._stresses: list[tuple[Any, Any]] = []
         self._penalties: list[Any] = []
@@ -95,8 +101,11 @@ class Stepper:
         """The first state: `velocity` if there is inertia, or else the creeping flow."""
         spaces = self._spaces
         state = FlowState(History((velocity,)), np.zeros(local(spaces.pressure)), 0 * velocity, Lagged())
+        state = replace(state, drops=np.zeros(len(self.mean_flow.names)))
         if not self._density:
             return self._solve(state, time, 0.0, velocity)
+        if self.mean_flow.jumps(velocity, time):
+            return replace(state, impulsive=True)
         admissible = self._forcing.projector @ velocity + self._drive(time)[0]
         jump = spaces.comm.allreduce(np.abs(admissible - velocity).max(initial=0), op=max)
         return replace(
@@ -139,8 +148,13 @@ class Stepper:
             if diffusion is not None:
                 load += diffusion @ state.velocity
             try:
-                velocity, pressure, load = system.solve(
-                    load, self._forcing.projector @ guess + boundary, state.pressure, self._density * alpha
+                rate, start = self._density * alpha, self._forcing.projector @ guess + boundary
+                velocity, pressure, load, drops = self.mean_flow.solve(
+                    partial(system.solve, rate=rate),
+                    (system, rate),
+                    (load, start, state.pressure),
+                    state.drops,
+                    time,
                 )
             except SolverError as error:
                 raise SolverError(f"The flow cannot be computed at t = {time:g}: {error}") from None
@@ -152,7 +166,7 @@ class Stepper:
         # A difference across a jump would show up as a force in the next steps.
         remembers = self._density and not state.impulsive
         history = state.history.after(dt, velocity) if remembers else History((velocity,))
-        return FlowState(history, pressure, reaction, state.lagged, alphas, state.waited)
+        return FlowState(history, pressure, reaction, state.lagged, alphas, state.waited, drops=drops)
 
     def _follow_wind(self, state: FlowState, dt: float, guess: Array) -> FlowState:
         drift = (guess if state.lagged.wind is None else guess - state.lagged.wind).reshape(
@@ -170,6 +184,7 @@ class Stepper:
         if self._driven is None or not self._forcing.steady:
             boundary, load, body_force = self._forcing.evaluate(time)
             self._driven = boundary, load if body_force is None else load + self.equations.mass @ body_force
+            self.mean_flow.check_balance(self._driven[1], time)
         return self._driven
 
     def _load(
@@ -208,6 +223,7 @@ class Stepper:
             momentum = sum(self._penalties, self.equations.momentum(rate, self._viscosity, wind, diffusion))
             if lagged.upwind is not None and self._upwinding is not None:
                 momentum = momentum + self.equations.upwinding(lagged.upwind)
+            momentum = self.mean_flow.regular(momentum)
             self._cache[key] = (
                 Factorisation(self._saddle, momentum, rate, self._viscosity, self._bulk_viscosity, lagged),
                 momentum[self._boundary],

@@ -12,6 +12,7 @@ from ... import macro
 from ...common.errors import SimulationError
 from ...common.state import Array
 from ...macro.mesh.domain import facet_sides
+from ...macro.mesh.periodic.joined import node_points
 from ..input.schema.case import Case
 from ..simulations.solver import build_solver
 from .cells import Cells
@@ -78,7 +79,7 @@ def _facets(flow: macro.NavierStokes, *kinds: type) -> Array:
 def _gaps(flow: macro.NavierStokes) -> Array:
     """Twice the distance from each node to a fixed wall, or without one the least extent of the domain."""
     spaces = flow.spaces
-    x = spaces.vector.tabulate_dof_coordinates()
+    x = node_points(spaces.vector)
     walls = np.concatenate(
         spaces.comm.allgather(x[spaces.facet_nodes(spaces.vector, _facets(flow, macro.Wall))])
     )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...common.state import Array
+from ...macro.mesh.periodic.joined import node_points
 
 _NEAR = 2.01  # node spacings: one cell
 
@@ -14,7 +15,7 @@ class Places:
     """Every rank holds all the boundaries' nodes, so that only building this is collective."""
 
     def __init__(self, spaces: Any) -> None:
-        domain, x = spaces.domain, spaces.vector.tabulate_dof_coordinates()[:, : spaces.dim]
+        domain, x = spaces.domain, node_points(spaces.vector)[:, : spaces.dim]
         table = np.column_stack([x, spaces.spacing()])
         self._dimension, self._round_off = spaces.dim, 1e-9 * domain.diameter
         self._boundaries: dict[str, Array] = {
@@ -46,6 +47,8 @@ class Places:
             return f"where the boundaries {', '.join(names[:-1])} and {names[-1]} meet"
         if names:
             return f"at the boundary {names[0]}"
+        if not self._boundaries:
+            return "inside the fluid"
         gaps = {name: float(f"{distance:.2g}") for name, (distance, _) in self._gaps(point).items()}
         nearest = min(gaps, key=gaps.__getitem__)
         return f"inside the fluid, {gaps[nearest]:g} from the boundary {nearest!r}"

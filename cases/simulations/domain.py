@@ -15,8 +15,13 @@ from .memory import require_memory
 
 
 def build_domain(case: Case, comm: Any = None) -> macro.Domain:
-    """The mesh of a case. Collective."""
-    mesh, comm = case.mesh, comm or MPI.COMM_WORLD
+    """The mesh of a case, with its periodic sides joined. Collective."""
+    partners = {name: each.partner for name, each in case.boundary.items() if each.partner}
+    return _cut_domain(case, comm or MPI.COMM_WORLD).with_periodic(partners)
+
+
+def _cut_domain(case: Case, comm: Any) -> macro.Domain:
+    mesh = case.mesh
     if mesh is None:
         raise InputError("a flow needs a [mesh] section.")
     where = {name: _test(name, each.where) for name, each in case.boundary.items() if each.where is not None}

@@ -47,8 +47,10 @@ class Flow:
         # What can be refused is, before the solver and the ensembles take time and memory.
         case.check_dimension(mesh.geometry.dim)
         require_memory(case, self.nodes, mesh.comm, mesh.geometry.dim)
-        for name in (*output.forces, *output.flow_rates, *output.pressures, *output.wall_shear):
+        for name in (*output.forces, *output.pressures, *output.wall_shear):
             domain.name(name)
+        for name in output.flow_rates:
+            (domain.cut or domain).name(name)
         self._probe_names = list(output.probes)
         points = np.array(list(output.probes.values()))
         self._probes = macro.Probes(mesh, points, names=self._probe_names) if output.probes else None
@@ -88,6 +90,7 @@ class Flow:
             row |= _vector_columns(f"{name}.force", force())
         row |= {f"{name}.flow_rate": rate() for name, rate in self._flow_rates.items()}
         row |= {f"{name}.pressure": mean() for name, mean in self._pressures.items()}
+        row |= {f"{name}.pressure_drop": drop for name, drop in self.flow.pressure_drops.items()}
         row |= {f"{name}.wall_shear": wall.mean() for name, wall in self._walls.items()}
         columns = self._sample(self._probes) if self._probes else {}
         for index, probe in enumerate(self._probe_names):

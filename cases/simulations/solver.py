@@ -18,7 +18,7 @@ def build_solver(case: Case, domain: macro.Domain, tolerance: float | None = Non
     assert case.fluid
     solver = macro.NavierStokes(
         domain,
-        {name: _condition(boundary) for name, boundary in case.boundary.items()},
+        {name: _condition(boundary) for name, boundary in case.boundary.items() if not boundary.partner},
         solvent_viscosity=case.fluid.solvent_viscosity,
         density=case.fluid.density,
         body_force=case.fluid.body_force,
@@ -26,6 +26,9 @@ def build_solver(case: Case, domain: macro.Domain, tolerance: float | None = Non
         solver=case.solver.type,
         petsc_options=case.solver.petsc_options,
         tolerance=tolerance or solver_tolerance(case),
+        flow_rates={
+            name: b.flow_rate for name, b in case.boundary.items() if b.partner and b.flow_rate is not None
+        },
     )
     solver.check_boundary_data(np.linspace(0, case.time.end, _BOUNDARY_CHECKS))
     return solver
@@ -34,9 +37,11 @@ def build_solver(case: Case, domain: macro.Domain, tolerance: float | None = Non
 def build_system(case: Case, flow: macro.NavierStokes) -> Any:
     """The started flow, with its polymers if it has any. Collective."""
     if case.polymer is None:
-        return coupling.NewtonianFlow(flow)
+        return coupling.NewtonianFlow(flow, case.initial.velocity)
     at_rest = [flow.domain.name(name) for name, b in case.boundary.items() if b.polymer == "equilibrium"]
-    return coupling.couple(flow, equilibrium_inflow=at_rest, **dumbbell_settings(case))
+    return coupling.couple(
+        flow, equilibrium_inflow=at_rest, velocity=case.initial.velocity, **dumbbell_settings(case)
+    )
 
 
 def _condition(boundary: Boundary) -> Any:

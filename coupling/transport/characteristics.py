@@ -100,6 +100,7 @@ class Characteristics:
         near = np.flatnonzero((np.abs(self._weights) * table[:, -1].take(self._donors)).sum(1) > SLIGHT)
         # Differences first, or round-off would swamp those of a short path.
         differences = table[near, None, :-1] - table[self._donors[near], :-1]
+        differences[..., -3:] = self._nodes.unwrap(differences[..., -3:], self._weights[near])
         change, chord = np.hsplit((self._weights[near, None] @ differences)[:, 0], [flow.shape[1]])
         path = Path(span, chord, flow[near], change, self.gradient.sizes[near])
         paths[near, 0] = secant_gradient(path, paths[near, 0], self._nodes.dimension)

@@ -9,6 +9,7 @@ from ...common.errors import SetupError
 from ...common.ranks import together
 from ...common.state import Array
 from ..mesh.domain import facet_vertices
+from ..mesh.periodic.joined import node_points
 from ..spaces import Spaces, local, owned
 from .conditions import Condition, Open, Symmetry, Value, Velocity, Wall, assign_facets
 from .sealed import Sealed
@@ -32,7 +33,7 @@ class Forcing:
         self.closed = not spaces.comm.allreduce(len(self.facets(Open)))
         self.sealed = Sealed(spaces, self.facets(Open))
         self._check_axis()
-        x = spaces.vector.tabulate_dof_coordinates()
+        x = node_points(spaces.vector)
         # The owner's coordinates, so that all ranks agree on a formula that jumps at a node.
         x[:, : spaces.dim] = spaces.vectors.spread(x[: owned(spaces.vector), : spaces.dim].ravel()).reshape(
             -1, spaces.dim
@@ -43,7 +44,7 @@ class Forcing:
         for name, condition in conditions.items():
             if isinstance(condition, Open) and condition.pressure != 0:
                 nodes = spaces.facet_nodes(spaces.scalar, self._facets[name])
-                points = spaces.scalar.tabulate_dof_coordinates()
+                points = node_points(spaces.scalar)
                 values = NodalValues([condition.pressure], nodes, points, f"The pressure on '{name}'")
                 self._pressures.append((values, spaces.normal_matrix(self._facets[name])[:, nodes]))
         self._body = body_force and NodalValues(body_force, np.arange(len(x)), x, "The body force")

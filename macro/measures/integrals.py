@@ -80,7 +80,10 @@ class FlowRate:
 
     def __init__(self, flow: NavierStokes, boundary: str | int) -> None:
         self._flow = flow
-        self._weights = flow.spaces.normal_matrix(flow.domain.facets(boundary)).sum(axis=1)
+        if (flow.domain.cut or flow.domain).name(boundary) in flow.domain.seams:
+            self._weights = -flow.mean_flow.inflow(boundary)
+        else:
+            self._weights = flow.spaces.normal_matrix(flow.domain.facets(boundary)).sum(axis=1)
 
     def __call__(self) -> float:
         return float(self._flow.spaces.comm.allreduce(self._weights @ self._flow.velocity.x.array))

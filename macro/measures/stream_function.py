@@ -12,8 +12,9 @@ from ...common.errors import SetupError, SolverError
 from ..linalg.direct import factorise
 from ..linalg.linear import MULTIGRID, Layout, LinearSolver
 from ..mesh.numbering import node_keys
+from ..mesh.periodic.joined import JoinedMesh
 from ..navier_stokes import NavierStokes
-from ..spaces import Exchange, owned
+from ..spaces import Exchange, Spaces, owned
 
 
 class StreamFunction:
@@ -24,7 +25,9 @@ class StreamFunction:
     """
 
     def __init__(self, flow: NavierStokes) -> None:
-        spaces, space = flow.spaces, flow.spaces.scalar
+        # A mean flow makes ψ jump at a seam, so it lives on the mesh before that was joined.
+        spaces = Spaces(flow.domain.cut) if flow.domain.cut else flow.spaces
+        space, self._mesh = spaces.scalar, flow.domain.mesh
         if spaces.dim != 2:
             raise SetupError("Only 2-D and axisymmetric flows have a stream function.")
         self._velocity, self._exchange = flow.velocity, Exchange(space, 1)
@@ -34,7 +37,7 @@ class StreamFunction:
 
         x = np.rint(space.tabulate_dof_coordinates() / flow.domain.diameter * 2**26)
         keys = node_keys(space)
-        pieces, order = flow.domain.pieces.of_nodes(space), np.lexsort((keys, x[:, 0], x[:, 1]))
+        pieces, order = spaces.domain.pieces.of_nodes(space), np.lexsort((keys, x[:, 0], x[:, 1]))
         firsts = order[np.unique(pieces[order], return_index=True)[1]]
         lowest = spaces.comm.allreduce([(pieces[i], x[i, 1], x[i, 0], keys[i]) for i in firsts])
         pins = {piece: key for piece, _, _, key in sorted(lowest, reverse=True)}
@@ -52,7 +55,8 @@ class StreamFunction:
 
     def __call__(self) -> Any:
         """Update `function` from the current velocity, and return it. Collective."""
-        load = self._exchange.total(self._load @ self._velocity.x.array) * self._free
+        velocity = self._mesh.unfold(self._velocity) if isinstance(self._mesh, JoinedMesh) else self._velocity
+        load = self._exchange.total(self._load @ velocity.x.array) * self._free
         values = self._solver.solve(load[: owned(self.function.function_space)])
         failed = bool(self._solver.failure) or not np.isfinite(values).all()
         if self.function.function_space.mesh.comm.allreduce(int(failed)):

@@ -37,7 +37,8 @@ class WallShear:
         self._order = np.lexsort(rounded.T[::-1])
         self.points, self._normals = points[self._order], normals[self._order]
         vertices = facet_vertices(mesh, facets)
-        self._corners = self._gather(np.asarray(mesh.geometry.input_global_indices)[vertices])[self._order]
+        inputs = np.asarray((flow.domain.cut or flow.domain).mesh.geometry.input_global_indices)
+        self._corners = self._gather(inputs[vertices])[self._order]
         edges = self._gather(np.diff(mesh.geometry.x[vertices], axis=1))[self._order]
         spans = edges[:, 0] if dim == 2 else np.cross(edges[:, 0], edges[:, 1])
         self._areas = np.linalg.norm(spans, axis=1) * (self.points[:, 1] if flow.domain.axisymmetric else 1)

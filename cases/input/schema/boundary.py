@@ -5,11 +5,12 @@ from typing import Annotated, Self
 from pydantic import model_validator
 
 from ..formula import Formula
-from .values import BoundaryType, Inflow, OfTime, Section, SpaceTime, Vector, choice
+from .values import BoundaryType, Inflow, Name, OfTime, Section, SpaceTime, Vector, choice
 
 
 class Boundary(Section):
     type: Annotated[BoundaryType, choice(BoundaryType)] = "velocity"
+    partner: Name | None = None
     where: SpaceTime | None = None
     velocity: Vector | None = None
     flow_rate: OfTime | None = None
@@ -18,20 +19,26 @@ class Boundary(Section):
 
     @model_validator(mode="after")
     def _one_condition(self) -> Self:
+        if (self.type == "periodic") != (self.partner is not None):
+            raise ValueError(
+                'type = "periodic" and partner = "NAME", the opposite side, go together. Give both.'
+            )
         if self.pressure is not None and self.type != "open":
             raise ValueError('only an open boundary takes a pressure. Set type = "open", or remove it.')
         if self.type == "velocity" and self.velocity is None and self.flow_rate is None:
             raise ValueError(
                 'needs a condition: velocity = [...], a flow_rate, or type = "wall", "symmetry" or "open".'
             )
-        if self.flow_rate is not None and (self.velocity is not None or self.type != "velocity"):
+        if self.flow_rate is not None and (
+            self.velocity is not None or self.type not in ("velocity", "periodic")
+        ):
             other = "a velocity" if self.velocity else f'type = "{self.type}"'
             raise ValueError(f"has both a flow_rate and {other}. Remove one of them.")
         if self.type != "velocity" and self.velocity is not None:
             raise ValueError(
                 f'has both a velocity and type = "{self.type}". A moving wall is a velocity alone.'
             )
-        if self.type in ("wall", "symmetry") and self.polymer != "developed":
+        if self.type in ("wall", "symmetry", "periodic") and self.polymer != "developed":
             raise ValueError(f"nothing flows in through a {self.type} boundary. Remove the key polymer.")
         if self.type == "open" and self.pressure is None:
             self.__dict__["pressure"] = Formula(0)

@@ -77,6 +77,7 @@ class Case(Section):
     def check_dimension(self, dimension: int) -> None:
         """Refuse the vectors and points that do not suit a mesh of this dimension."""
         vectors: dict[str, Any] = {"fluid.body_force": self.fluid and self.fluid.body_force}
+        vectors["initial.velocity"] = self.initial.velocity
         vectors |= {f"boundary.{name}.velocity": b.velocity for name, b in self.boundary.items()}
         vectors |= {f"output.probes.{name}": point for name, point in self.output.probes.items()}
         for name, line in self.output.lines.items():
@@ -145,6 +146,11 @@ class Case(Section):
             "ensemble.replicas is for standalone cases. For error bars in a flow, set output.average_from, "
             "or sweep ensemble.seed.",
         )
+        _refuse(
+            self.initial.velocity and self.fluid and not self.fluid.density,
+            "A creeping flow forgets initial.velocity at once. Give fluid.density, or seed the flow with a "
+            'body force that fades, such as "0.01*sin(x)*exp(-t)".',
+        )
         if self.polymer:
             _refuse(
                 self.polymer.dimension < (3 if mesh.axisymmetric else 2),
@@ -155,6 +161,7 @@ class Case(Section):
 
     def _check_standalone(self) -> None:
         unused = {"[fluid]": self.fluid, "[boundary]": self.boundary, "[solver]": self.solver != Solver()}
+        unused["initial.velocity"] = bool(self.initial.velocity)
         unused |= {f"output.{key}": getattr(self.output, key) for key in FLOW_OUTPUTS}
         for name, given in unused.items():
             _refuse(given, f"{name} belongs to a flow on a [mesh]. Remove it from this standalone case.")

@@ -1,5 +1,7 @@
 """Each bundled flow at a reduced size, against published and exact values."""
 
+from pathlib import Path
+
 import fokker_planck
 import numpy as np
 import pytest
@@ -24,7 +26,8 @@ def run(tmp_path):
 
 def test_every_bundled_flow_has_a_test():
     flows = {name.replace("-", "_") for name, kind, _ in describe_cases() if kind == "flow"}
-    assert len(flows) == 10 and all(f"test_{name}" in globals() for name in flows)
+    tests = "".join(path.read_text() for path in Path(__file__).parent.glob("test_*.py"))
+    assert len(flows) >= 10 and all(f"def test_{name}" in tests for name in flows)
 
 
 def test_channel(run):
