@@ -1,11 +1,11 @@
 """The runs that `micromacro verify` makes of a case."""
 
-import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...common.errors import InputError
+from ..input.load import load_case
 from ..input.schema.case import Case
 
 SEEDS = {"flow": 3, "standalone": 6, "sde": 6}
@@ -16,7 +16,7 @@ _SEED_OFFSETS = {"seed": 0, "size": _MOST_SEEDS, "step": 2 * _MOST_SEEDS, "mesh"
 GROUPS = tuple(_SEED_OFFSETS)
 _SIZE_RATIO = 4
 _LEAST_SIZE = 32  # below this, the bias of an ensemble is no longer in proportion to 1 / size
-_TIGHTER = 8  # halves the steps of a method whose local error is of third order
+_TIGHTER = 4  # halves the steps, since their estimated errors go as their squares
 
 
 class Rerun(NamedTuple):
@@ -53,21 +53,23 @@ def _rerun(case: Case, group: str, index: int, text: str) -> Rerun:
     return Rerun(group, f"{group}-{index + 1}", text, case)
 
 
-def halved_steps(case: Case, summary: dict[str, Any], earlier: Path) -> tuple[float, float | None]:
-    """Half the micro step and half the mean macro step of a run, unless an `earlier` case has set them."""
+def halved_steps(case: Case, summary: dict[str, Any], earlier: Path) -> tuple[float | None, float]:
+    """Half the micro step and half the mean macro step of a run, unless an `earlier` case has set them.
+
+    A micro step that error control chooses is left to it, since a fixed one might miss a pulse.
+    """
     if earlier.exists():
-        with open(earlier, "rb") as file:
-            stored = tomllib.load(file)
-        largest = stored["acceleration"]["max_step"]
-        return stored["time"]["step"], None if largest == "auto" else largest
-    if case.acceleration.method == "none" or not is_random(case):
-        return summary["step"] / 2, None
-    settings = case.acceleration.build()
+        finer = load_case(earlier)
+        return finer.time.step, finer.acceleration.max_step or case.time.end
+    settings, mean = case.acceleration.build(), summary["time"] / summary["macro_steps"]
+    plain = settings.method == "none" or not is_random(case)
+    if case.time.step is None and (plain or (settings.allows_long_step and not case.general)):
+        return None, mean / 2
     burst = (settings.burst or settings.least_burst) * summary["step"]
-    return summary["step"] / 2, max(summary["time"] / summary["macro_steps"], burst) / 2
+    return summary["step"] / 2, max(mean, burst) / 2
 
 
-def with_steps(case: Case, step: float, macro_step: float | None) -> Case:
+def with_steps(case: Case, step: float | None, macro_step: float) -> Case:
     """A tighter tolerance alone would change nothing where the rows or the mesh limit the macro step."""
     tolerance = case.acceleration.tolerance / _TIGHTER
     return _changed(

@@ -1,11 +1,13 @@
 """What the time loop asks about a run of any kind: how hard it is, if it is steady, if it is resolved."""
 
+import re
 from dataclasses import asdict
 from typing import Any
 
 from ...common.errors import SimulationError
 from ...common.state import Array
 from ..input.schema.case import Case
+from ..simulations.integrator import forcing_tables
 from .numbers import standalone_numbers
 from .steady import Steadiness
 from .verdict import complaint, standalone_indicators
@@ -17,8 +19,7 @@ class Judge:
     def __init__(self, case: Case, simulation: Any) -> None:
         self._case, self._monitor = case, simulation.monitor if case.mesh else None
         self.numbers = simulation.numbers if case.mesh else standalone_numbers(case)
-        bounds = simulation.domain.bounds if case.mesh else None
-        self._steadiness = Steadiness(case, bounds) if case.time.steady else None
+        self._steadiness = Steadiness(case, forcing_tables(case, simulation)) if case.time.steady else None
 
     def state(self) -> dict[str, Any] | None:
         return self._monitor and self._monitor.state()
@@ -42,7 +43,9 @@ class Judge:
     def explained(self, error: SimulationError) -> SimulationError:
         """`error`, with the place in words and advice added to its message."""
         if self._monitor and (more := self._monitor.explain(error)):
-            error.args = (f"{error} {more}", *error.args[1:])
+            # The library's advice follows its place, and knows nothing of the case.
+            known = re.sub(r"(?<=\)\.) .*", "", str(error)) if error.place else error
+            error.args = (f"{known} {more}", *error.args[1:])
         return error
 
     def verdict(self, history: dict[str, Array], averaged: float) -> tuple[dict[str, Any], str | None]:

@@ -19,7 +19,7 @@ from .noise import noise_level
 from .numbers import memory_time, viscosities
 from .verdict import Indicator, noise_indicator
 
-LIMITS = {"velocity": 0.16, "layers": 0.6, "ragged": 1.2}
+LIMITS = {"velocity": 0.2, "layers": 0.6, "ragged": 1.2}
 """Between the good and the bad runs of benchmarks/belief.py, where bad is over 5% off."""
 _SYMPTOMS = {
     "velocity": "the velocity gradient jumps from cell to cell",
@@ -93,8 +93,8 @@ class FlowMonitor:
 
     def explain(self, error: SimulationError) -> str:
         """What to add to the message of a failed run."""
-        if place := getattr(error, "place", None):
-            return self._advisor.diverged(place)
+        if error.place:
+            return self._advisor.diverged(error.place)
         look = self._looks[-1] if self._looks else {}
         excess = {name: look[name][0] / limit for name, limit in LIMITS.items() if name in look}
         worst = max(excess, key=excess.__getitem__, default=None)

@@ -16,7 +16,7 @@ from ...macro.mesh.periodic.joined import node_points
 from ..input.schema.case import Case
 from ..simulations.solver import build_solver
 from .cells import Cells
-from .forcing import formulas_in_time
+from .forcing import is_forced_in_time
 from .numbers import Numbers, memory_time, viscosities, without_traces
 
 _TOLERANCE = 1e-3  # of an iterative solver: the numbers are given to two digits
@@ -46,7 +46,7 @@ def survey_flow(case: Case, domain: macro.Domain) -> Survey:
     try:
         flow.start()
         peaks = [_peaks(flow, cells, solid, gaps)]
-        for step in range(int(_STEPS) if fluid.density or formulas_in_time(case) else 0):
+        for step in range(int(_STEPS) if fluid.density or is_forced_in_time(case) else 0):
             flow.advance(step * dt, dt)
             peaks.append(_peaks(flow, cells, solid, gaps))
     except SimulationError:

@@ -1,5 +1,7 @@
 """Whether a run has become steady."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from ...common.state import Array
@@ -19,16 +21,16 @@ _NOISIEST = 10  # no column is noisier than this many times the mean stress
 
 
 class Steadiness:
-    """The test of `time.steady`. `bounds` are those of the mesh, if there is one.
+    """The test of `time.steady`. `forcing` has the times and values of all that changes in time.
 
     Attributes:
         forced_until: a run is not steady before this time, since its forcing is still to change.
     """
 
-    def __init__(self, case: Case, bounds: Array | None) -> None:
+    def __init__(self, case: Case, forcing: Iterable[tuple[Array, Array]] = ()) -> None:
         assert case.time.steady
         self._tolerance, self._memory = case.time.steady, memory_time(case)
-        self.forced_until = settling_time(case, self._tolerance, bounds)
+        self.forced_until = settling_time(forcing, case.time.end, self._tolerance)
 
     def since(self, history: dict[str, Array], stress_noise: float | None) -> float | None:
         """The time from which every column has been steady, if that is long enough ago.

@@ -8,7 +8,7 @@ import numpy as np
 from ...common.state import Array
 from ..input.schema.case import Case
 from ..output.history import quantities
-from .forcing import formulas_in_time
+from .forcing import is_forced_in_time
 from .noise import averaging_gain, noise_level
 from .numbers import memory_time
 
@@ -47,7 +47,7 @@ def standalone_indicators(case: Case, history: dict[str, Array], averaged: float
     values = np.column_stack([history[name] for name in names])
     if f"{names[0]}_error" in history:
         errors = np.column_stack([history[f"{name}_error"] for name in names])
-    elif formulas_in_time(case) or (case.flow and case.flow.table):
+    elif is_forced_in_time(case):
         return []  # the rows may be too far apart to tell noise from the response to the forcing
     else:
         errors = np.broadcast_to(noise_level(history["t"], values, memory_time(case)), values.shape)

@@ -44,10 +44,14 @@ def test_a_run_waits_for_its_forcing(tmp_path):
     late = "flow.gradient=[[0,'1 + (t > 30)',0],[0,0,0],[0,0,0]]"
     summary = run(tmp_path, SHEAR, *HOOKEAN, late, "time.end=100")
     assert 30 < summary["time"] < 70 and summary["final"]["tau_xy"] == pytest.approx(2, rel=1e-3)
+    pulse = "flow.gradient=[[0,'1 + 100*(30 < t < 30.0001)',0],[0,0,0],[0,0,0]]"
+    assert run(tmp_path, SHEAR, *HOOKEAN, pulse, overwrite=True)["time"] > 30
     # Every row meets this oscillation at the same phase.
     periodic = "flow.gradient=[[0,'sin(4*pi*t)',0],[0,0,0],[0,0,0]]"
     summary = run(tmp_path, SHEAR, *HOOKEAN, periodic, "time.end=20", overwrite=True)
-    assert (summary["time"], summary["steady_from"]) == (20, None) and "Not steady" in summary["notes"][-1]
+    assert (summary["time"], summary["steady_from"]) == (20, None) and "Not steady" in " ".join(
+        summary["notes"]
+    )
 
 
 @pytest.mark.parametrize("spring", ["hookean", "fene"])
@@ -62,7 +66,7 @@ def test_a_ramped_flow_stops_with_its_last_fields(tmp_path, spring):
 @pytest.mark.parametrize("seed", range(5))
 def test_a_slow_drift_or_an_oscillation_of_its_own_is_not_taken_for_noise(tmp_path, seed):
     steadiness, rng = (
-        Steadiness(make(tmp_path, CHANNEL, "time.steady=1e-3"), None),
+        Steadiness(make(tmp_path, CHANNEL, "time.steady=1e-3")),
         np.random.default_rng(seed),
     )
     t = np.arange(200.0)
