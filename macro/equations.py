@@ -102,17 +102,20 @@ class Equations:
         return self._spaces.matrix(self._polymer.penalties(u, v))
 
     def prepare_upwinding(self) -> None:
-        """Compile the form now, with all the others, and not in the middle of a run."""
+        """Compile the forms now, with all the others, and not in the middle of a run."""
         spaces = self._spaces
         self._root = fem.Function(fem.functionspace(spaces.mesh, ("DG", 0, (spaces.dim,))))
         u, v = ufl.TrialFunction(spaces.scalar), ufl.TestFunction(spaces.scalar)
         self._upwinding = fem.form(self._polymer.upwinding(self._root, u, v))
+        u, v = ufl.TrialFunction(spaces.vector), ufl.TestFunction(spaces.vector)
+        self._straightening = fem.form(self._polymer.straightening(self._root, u, v))
 
     def upwinding(self, root: Array) -> sparse.csr_array:
         """The matrix for what `Upwinding` has chosen."""
         cells = self._root.function_space.dofmap.list[: len(root), 0]
         self._root.x.array.reshape(-1, root.shape[1])[cells] = root
-        return sparse.kron(self._assemble(self._upwinding), sparse.eye_array(root.shape[1]), "csr")
+        alike = sparse.kron(self._assemble(self._upwinding), sparse.eye_array(root.shape[1]), "csr")
+        return alike + partial_matrix(self._straightening, self._spaces.vector, self._spaces.vector)
 
     def volumes(self) -> Array:
         """∫ q for each pressure node, as a partial array."""

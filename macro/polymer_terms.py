@@ -13,6 +13,8 @@ DIVERGENCE_PENALTY = 10.0
 OPEN_PENALTY = 2.0
 # In units of the upwind viscosity, which is lagged. A channel at wall Wi 100 needs about half of each.
 UPWIND_INSIDE, UPWIND_OPEN = 4.0, 10.0
+# In the same units. It stands for a condition, so any large number will do; a FENE microchannel needs 100.
+STRAIGHTENING = 300.0
 # The variance of a coordinate across a cell of size 1.
 _VARIANCE = 1 / 12
 
@@ -56,12 +58,23 @@ class PolymerTerms:
         inside = self._inside(_VARIANCE * inner(of_u, of_v))
         return UPWIND_INSIDE * inside + UPWIND_OPEN * self._parallel(dot(root, self._n) ** 2, u, v)
 
+    def straightening(self, root: Any, u: Any, v: Any) -> Any:
+        """Holds the velocity along an open boundary at zero, where a high tension crosses that.
+
+        Tension carries sideways motion upstream, so for that motion an outlet is an inlet and needs a value.
+        """
+        n = self._n
+        sideways = dot(u, v) - dot(u, n) * dot(v, n)
+        return STRAIGHTENING * self._on_open(dot(root, n) ** 2 / self._depth() * sideways)
+
+    def _depth(self) -> Any:
+        inward = dot(ufl.JacobianInverse(self._spaces.mesh), self._n)
+        return 1 / ufl.sqrt(dot(inward, inward))
+
     def _parallel(self, viscosity: Any, u: Any, v: Any) -> Any:
         """∫ viscosity h ∂u/∂n·∂v/∂n over the open boundaries, with the depth h of the cell."""
         n = self._n
-        inward = dot(ufl.JacobianInverse(self._spaces.mesh), n)
-        depth = 1 / ufl.sqrt(dot(inward, inward))
-        return self._on_open(viscosity * depth * dot(dot(grad(u), n), dot(grad(v), n)))
+        return self._on_open(viscosity * self._depth() * dot(dot(grad(u), n), dot(grad(v), n)))
 
     def _inside(self, integrand: Any) -> Any:
         return integrand * self._spaces.weight * self._spaces.dx
