@@ -14,6 +14,7 @@ from ..common.ranks import together
 from ..common.state import Array
 from ..micro.molecules.model import Model, Molecule
 from .field import EnsembleField
+from .form import PolymerForm
 from .functions import Averages
 from .transport.nodes import Nodes
 from .transport.tracing import EQUILIBRIUM, OPEN, SYMMETRY
@@ -80,6 +81,35 @@ class PolymerField:
         self.conformation, self.extension = averages.conformation, averages.extension
         self.nodes: int = nodes.total
         self._time = 0.0
+        self._axisymmetric, self._open = axisymmetric, np.asarray(open_boundary, np.int32)
+        self._form: PolymerForm | None = None
+
+    def form(self, u: Any, v: Any, *, solvent_viscosity: float) -> Any:
+        """The polymers' whole term, to add to a residual that holds +η_s ∇u:∇v, or that times the radius.
+
+        It has the stress, its treatment on `open_boundary`, and the elastic stabilisation. `u` is the trial
+        function or the unknown, and `v` the test function. The part with `u` changes in every step, so
+        assemble the matrix anew.
+        """
+        checks.number("solvent_viscosity", solvent_viscosity)
+        shape = (self.field.nodes.dimension,)
+        if any(getattr(each, "ufl_shape", None) != shape for each in (u, v)):
+            raise InputError(f"u and v must be the trial and the test velocity, with {shape[0]} components.")
+        if self._form is None:
+            viscosities = solvent_viscosity, self.field.ensembles.viscosity
+            self._form = PolymerForm(self.averages, self._axisymmetric, self._open, *viscosities)
+        elif solvent_viscosity != self._form.solvent_viscosity:
+            raise InputError(
+                f"These polymers have a form with solvent_viscosity = {self._form.solvent_viscosity:g} "
+                "already. Give the same one."
+            )
+        return self._form(u, v)
+
+    def prepare_step(self, velocity: Any, dt: float) -> None:
+        """Update the functions and the form for a flow step of size `dt` from `velocity`."""
+        self.averages.update(dt)
+        if self._form:
+            self._form.update(self.field.nodes.velocity(velocity), dt)
 
     def flow_at_nodes(self, velocity: Any, time: float) -> Array:
         """The velocity and its gradient as the polymers feel them, `(nodes, 12)`. For `CoupledFlow`."""
@@ -103,7 +133,7 @@ class PolymerField:
         flow = self.flow_at_nodes(velocity, self._time)
         self.field.depart(dt, flow, flow)
         self.field.step(self._time, dt, self.field.paths.between(0, 1).turned(dt).mean)
-        self.averages.update()
+        self.prepare_step(velocity, dt)
         self._time += dt
 
     @property

@@ -1,0 +1,52 @@
+"""`PolymerField.form` in a user's own solver."""
+
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from launch import mpirun
+
+from micromacro.common.errors import InputError
+from micromacro.coupling import PolymerField
+from micromacro.macro import box_mesh
+from micromacro.micro import Hookean
+
+EXAMPLE = Path(__file__).parents[2] / "docs/examples/cylinder.py"
+
+
+@pytest.mark.slow
+@pytest.mark.mpi
+def test_a_plain_script_runs_the_cylinder_in_a_thin_solvent():
+    drags = [float(line.split()[1]) for line in mpirun(1, sys.executable, EXAMPLE, 3).stdout.splitlines()]
+    # The drag of a Newtonian fluid is 132.36, and elasticity takes off 13.5 at a solvent fraction of 0.59.
+    assert 132.36 - 13.5 * (8 / 9) / 0.41 * 1.2 < drags[-1] < 132.36 - 13.5
+    assert drags[-1] == pytest.approx(drags[-2], rel=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("axisymmetric", [False, True])
+def test_developed_flow_feels_nothing_but_its_shear_stress(axisymmetric):
+    """At wall Wi 40 and a long step, where every term is at work."""
+    domain = box_mesh([[0, 0], [2, 1]], [2, 3], MPI.COMM_SELF, axisymmetric=axisymmetric)
+    ends = np.concatenate([domain.facets("left"), domain.facets("right")])
+    settings = {"axisymmetric": axisymmetric, "open_boundary": ends, "size": 16}
+    polymer = PolymerField(domain.mesh, Hookean(), viscosity=0.9, relaxation_time=20, **settings)
+    space = fem.functionspace(domain.mesh, ("Lagrange", 2, (2,)))
+    u, v, y = fem.Function(space), fem.Function(space), ufl.SpatialCoordinate(domain.mesh)[1]
+    u.interpolate(lambda x: np.array([1 - x[1] ** 2, 0 * x[1]]))
+    v.interpolate(lambda x: np.array([(1 + x[0]) * (1 - x[1]), 0 * x[1]]))
+    form = polymer.form(u, v, solvent_viscosity=0.1)
+    for _ in range(100):
+        polymer.advance(u, 4)
+    # −∇·τ is 2 η_p in a channel and 4 η_p in a pipe, and v integrates to 2, or to 2/3 with the radius.
+    exact = 0.9 * (4 * 2 / 3 if axisymmetric else 2 * 2)
+    assert fem.assemble_scalar(fem.form(form)) == pytest.approx(exact, rel=0.005)
+    with pytest.raises(InputError, match="Give the same one"):
+        polymer.form(u, v, solvent_viscosity=1)
+    with pytest.raises(InputError, match="with 2 components"):
+        polymer.form(y, v, solvent_viscosity=0.1)
