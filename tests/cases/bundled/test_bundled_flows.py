@@ -5,7 +5,7 @@ from pathlib import Path
 import fokker_planck
 import numpy as np
 import pytest
-from exact import pipe_profile, square_duct, waters_king
+from exact import channel_flow, pipe_profile, square_duct, waters_king
 from launch import BIN, mpirun
 
 from micromacro.cases import load_case, read_history, run_case
@@ -109,3 +109,25 @@ def test_the_fene_cylinder_has_one_history_on_one_two_and_three_ranks(tmp_path):
     assert np.ptp(histories[0], axis=1).max() > 10
     for other in histories[1:]:
         assert other == pytest.approx(histories[0], rel=1e-8, abs=1e-8)
+
+
+@pytest.mark.slow
+def test_fast_channel(run):
+    """The inlet has the fluid's own blunt profile, and the pressure drop is that of its flow curve."""
+    fluid = "polymer.spring=fene", "polymer.extensibility=10", "parameters.Wi=6", "parameters.beta=0.2"
+    history = run("fast-channel", *fluid, "ensemble.size=400", "mesh.cells=[3, 5]")
+    gradient, speed = channel_flow(fokker_planck.Fene(3, 10, 2, 16), 0.2, 0.8)
+    assert speed < 1.46
+    assert history["inlet.u_x"][-15:].mean() == pytest.approx(speed, rel=0.005)
+    assert (history["up.p"] - history["down.p"])[-15:].mean() == pytest.approx(8 * gradient, rel=0.015)
+
+
+@pytest.mark.slow
+def test_micro_contraction(run):
+    """In a slow flow, against lubrication theory for the viscosity 0.065: Δp = 3η ∫ (q/2)/h³ dx."""
+    slow = "parameters.q=1e-9", "polymer.spring=hookean", SMALL
+    history = run("micro-contraction", *slow, "output.interval=0.048", "output.average_from=0")
+    origin = 400e-6 / 9
+    throat = ((400e-6 + origin) ** 4 - origin**4) / (4 * (200e-6 * origin) ** 3)
+    resistance = 600e-6 / 200e-6**3 + throat + 200e-6 / 20e-6**3
+    assert history["inlet.pressure"][-1] == pytest.approx(3 * 0.065 * 0.5e-9 * resistance, rel=0.015)

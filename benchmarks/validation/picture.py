@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from micromacro.cases import read_fields
 from tests.exact import waters_king
 
-from .runs import Run
-from .validation_checks import CYLINDER_DRAG, FINE
+from ..runs import Run
+from .standard import CYLINDER_DRAG, FINE
 
 
 def draw(out: Path) -> None:

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from micromacro.cases.output.profiles import read_profiles
 from tests import exact, fokker_planck
 
-from .runs import Run
+from .rows import HOOKEAN, PLAIN, Check, Row, Start, refined, vortex_length
 
 # Hulsen, Fattal, Kupferman 2005 up to Wi = 0.7; Alves, Pinho, Oliveira 2001 at Wi = 1.
 CYLINDER_DRAG = {0.1: 130.363, 0.3: 123.193, 0.5: 118.836, 0.6: 117.775, 0.7: 117.315, 1.0: 118.518}
@@ -17,39 +16,6 @@ CYLINDER_DRAG = {0.1: 130.363, 0.3: 123.193, 0.5: 118.836, 0.6: 117.775, 0.7: 11
 VORTEX_LENGTH = {0: 1.500, 1: 1.373, 2: 1.181}
 COARSE, FINE = (1, 1.25, 1.5), (1, 1.5, 2.25)
 """Refinements of the cylinder's mesh."""
-HOOKEAN, PLAIN = "polymer.spring=hookean", "acceleration.method=none"
-Start = Callable[..., Run]
-"""`start(name, case, *settings)` runs a case."""
-
-
-class Row(NamedTuple):
-    name: str
-    run: Run
-    ours: float
-    error: float | None = None
-    """The statistical standard error, where a time average gives one."""
-    reference: float | None = None
-    tolerance: float | None = None
-    scale: float | None = None
-    """What the deviation is relative to, if not the reference."""
-
-    @property
-    def deviation(self) -> float | None:
-        return (
-            None if self.reference is None else (self.ours - self.reference) / (self.scale or self.reference)
-        )
-
-    @property
-    def met(self) -> bool | None:
-        return (
-            None
-            if self.tolerance is None or self.deviation is None
-            else abs(self.deviation) <= self.tolerance
-        )
-
-
-def _refined(refinement: float) -> str:
-    return f"mesh.parameters.refinement={refinement}"
 
 
 def newtonian(start: Start) -> Iterator[Row]:
@@ -97,7 +63,7 @@ def cylinder(start: Start, wi: float, refinements: tuple[float, ...]) -> Iterato
     times = f"time.end={20 * wi}", f"output.average_from={12 * wi}", f"output.interval={wi / 4}"
     for refinement in refinements:
         # The macro step shrinks with the cells, so that the sequence converges in space and time.
-        mesh = _refined(refinement), f"acceleration.max_step={0.0625 * min(1, 2 * wi) / refinement}"
+        mesh = refined(refinement), f"acceleration.max_step={0.0625 * min(1, 2 * wi) / refinement}"
         run = start(f"cylinder-{wi}-{refinement}", "cylinder", *settings, *times, *mesh)
         tolerance = (0.005 if wi <= 0.7 else 0.01) if refinement == refinements[-1] else None
         yield Row(
@@ -120,24 +86,16 @@ def halving(start: Start) -> Iterator[Row]:
         yield Row(name, run, *run.average("cylinder.force_x", 2), CYLINDER_DRAG[1.0], 0.01)
 
 
-def _vortex_length(run: Run) -> float:
-    wall = read_profiles(run.folder, "wall_shear")["upstream_wall"]
-    order = np.argsort(wall["x"])
-    x, shear = wall["x"][order], wall["shear_x"][order]
-    i = np.flatnonzero(shear[:-1] * shear[1:] < 0)[0]
-    return -(x[i] - shear[i] * (x[i + 1] - x[i]) / (shear[i + 1] - shear[i]))
-
-
 def contraction(start: Start, de: int) -> Iterator[Row]:
     fluid = ["polymer.viscosity=1e-12", "time.end=0.25"] if de == 0 else [f"parameters.De={de}"]
     run = start(f"contraction-{de}", "contraction", *fluid, "ensemble.size=32", "acceleration.max_step=0.025")
     yield Row(
-        f"Contraction, De = {de}: vortex length", run, _vortex_length(run), None, VORTEX_LENGTH[de], 0.03
+        f"Contraction, De = {de}: vortex length", run, vortex_length(run), None, VORTEX_LENGTH[de], 0.03
     )
 
 
 def cavity(start: Start) -> Iterator[Row]:
-    run = start("cavity", "cavity", _refined(2), "ensemble.size=32")
+    run = start("cavity", "cavity", refined(2), "ensemble.size=32")
     energy = run.history["kinetic_energy"]
     yield Row("Cavity: largest kinetic energy", run, energy.max(), None, 0.0178, 0.03)
     yield Row("Cavity: kinetic energy at t = 8", run, energy[-1], None, 0.01157, 0.03)
@@ -166,10 +124,10 @@ def fene_cylinder(start: Start) -> Iterator[Row]:
 
 def fene_contraction(start: Start) -> Iterator[Row]:
     run = start("fene-contraction", "contraction", "polymer.spring=fene", "parameters.De=3", "time.end=30")
-    yield Row("FENE contraction, De = 3, stable to t = 30: vortex length", run, _vortex_length(run))
+    yield Row("FENE contraction, De = 3, stable to t = 30: vortex length", run, vortex_length(run))
 
 
-CHECKS: dict[str, Callable[[Start], Iterator[Row]]] = {
+CHECKS: dict[str, Check] = {
     "newtonian": newtonian,
     "channel": channel,
     **{

@@ -1,0 +1,55 @@
+"""A row of the validation table, and what the checks share."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from micromacro.cases.output.profiles import read_profiles
+
+from ..runs import Run
+
+HOOKEAN, PLAIN = "polymer.spring=hookean", "acceleration.method=none"
+Start = Callable[..., Run]
+"""`start(name, case, *settings)` runs a case."""
+
+
+class Row(NamedTuple):
+    name: str
+    run: Run
+    ours: float
+    error: float | None = None
+    """The statistical standard error, where a time average gives one."""
+    reference: float | None = None
+    tolerance: float | None = None
+    scale: float | None = None
+    """What the deviation is relative to, if not the reference."""
+
+    @property
+    def deviation(self) -> float | None:
+        return (
+            None if self.reference is None else (self.ours - self.reference) / (self.scale or self.reference)
+        )
+
+    @property
+    def met(self) -> bool | None:
+        return (
+            None
+            if self.tolerance is None or self.deviation is None
+            else abs(self.deviation) <= self.tolerance
+        )
+
+
+Check = Callable[[Start], Iterator[Row]]
+
+
+def refined(refinement: float) -> str:
+    return f"mesh.parameters.refinement={refinement}"
+
+
+def vortex_length(run: Run) -> float:
+    wall = read_profiles(run.folder, "wall_shear")["upstream_wall"]
+    order = np.argsort(wall["x"])
+    x, shear = wall["x"][order], wall["shear_x"][order]
+    i = np.flatnonzero(shear[:-1] * shear[1:] < 0)[0]
+    return -(x[i] - shear[i] * (x[i + 1] - x[i]) / (shear[i + 1] - shear[i]))
