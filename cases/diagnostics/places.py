@@ -50,8 +50,6 @@ class Places:
         if not self._boundaries:
             return "inside the fluid"
         gaps = {name: float(f"{distance:.2g}") for name, (distance, _) in self._gaps(point).items()}
-        if not gaps:
-            return "inside the fluid"
         nearest = min(gaps, key=gaps.__getitem__)
         return f"inside the fluid, {gaps[nearest]:g} from the boundary {nearest!r}"
 
