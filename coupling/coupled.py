@@ -98,7 +98,7 @@ class CoupledFlow(EnsembleSystem):
 
     def arrive(self, time: float) -> float:
         started = perf_counter()
-        self.polymer.averages.update(self._span)
+        self.polymer.prepare_step(self.flow.velocity, self._span)
         self.flow.advance(self._start, self._span)
         solved = perf_counter()
         flow = self.polymer.flow_at_nodes(self.flow.velocity, time)

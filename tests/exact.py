@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
+from scipy.optimize import brentq
 
 
 def waters_king(y, t, beta=1 / 9, terms=400):
@@ -37,3 +38,12 @@ def pipe_profile(oracle, solvent, polymer, gradient, radii):
     r = np.linspace(0, 1, 2001)
     fall = cumulative_trapezoid(CubicSpline(stresses, rates)(gradient * r / 2), r, initial=0)
     return np.interp(radii, r, fall[-1] - fall)
+
+
+def channel_flow(oracle, solvent, polymer):
+    """The pressure gradient and the largest speed at a mean speed of 1, between walls at y = ±1."""
+    rates, y = 4.5 * np.linspace(0, 1, 16) ** 2, np.linspace(0, 1, 2001)
+    stresses = [solvent * s + polymer * oracle.stress(oracle.steady(shear(s)), 0, 1) for s in rates]
+    curve = CubicSpline(stresses, rates)
+    gradient = brentq(lambda each: np.trapezoid(y * curve(each * y), y) - 1, 0, stresses[-1])
+    return gradient, np.trapezoid(curve(gradient * y), y)
