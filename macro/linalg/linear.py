@@ -53,7 +53,7 @@ def solver_memory(nodes: int, dim: int, solver: str = "auto", options: Iterable[
     """A rough estimate of the bytes that the flow solver takes on all ranks together."""
     matrices = nodes * (9_000 if dim == 2 else 32_000)
     if choose_solver(solver, nodes, dim, options) == "iterative":
-        return int(matrices * 1.3)
+        return matrices
     # The fill of nested dissection.
     return int(matrices + nodes * (250 * np.log2(nodes + 1) if dim == 2 else 1_300 * nodes ** (1 / 3)))
 
