@@ -33,6 +33,7 @@ lint: setup
 validate: setup
 	$(BIN)/python -m benchmarks.validate $(ARGS)
 	$(if $(ARGS),,$(BIN)/python -m benchmarks.belief)
+	$(if $(ARGS),,$(BIN)/python -m benchmarks.square_contraction)
 
 .venv/installed-bench: .venv/installed
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e ".[bench]"

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from . import bench_cylinder, bench_kernels, bench_standalone
+from .speed.flow_3d import flow_3d_apart
 from .table import print_header, print_rows
 
 MEASURES = {
@@ -16,6 +17,7 @@ MEASURES = {
     "ranks": bench_kernels.ranks,
     "growth": bench_kernels.growth,
     "model": bench_kernels.model,
+    "flow-3d": flow_3d_apart,
     "diffrax": bench_standalone.against_diffrax,  # last, as JAX leaves threads behind
 }
 

@@ -71,6 +71,19 @@ def test_contraction(run, tmp_path):
     assert -np.interp(0, -wall["shear_x"][near], wall["x"][near]) == pytest.approx(1.373, rel=0.05)
 
 
+@pytest.mark.slow
+def test_square_contraction(run):
+    """On a mesh that is just large enough for the iterative solver, the flow develops downstream."""
+    history = run("square-contraction", SMALL, "mesh.parameters.refinement=0.36", "time.end=3")
+    last = {name: column[-1] for name, column in history.items()}
+    (speed, rate), mean = square_duct(0.6, 0.3), 0.140577
+    assert last["outlet.flow_rate"] == pytest.approx(1, rel=0.002)
+    assert last["axis.u_x"] == pytest.approx(square_duct(0, 0)[0] / mean, rel=0.02)
+    assert last["inside.u_x"] == pytest.approx(speed / mean, rel=0.02)
+    assert last["inside.tau_xy"] == pytest.approx(0.5 * rate / mean, rel=0.05)
+    assert last["before.p"] - last["axis.p"] == pytest.approx(2 / mean, rel=0.03)
+
+
 def test_cavity(run):
     history = run("cavity", SMALL, "mesh.parameters.refinement=0.5", "time.end=1.2")
     energy = history["kinetic_energy"]
