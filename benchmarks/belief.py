@@ -34,7 +34,7 @@ _DRAG = {
     "fene-p": {1: 108.685, 2: 108.406, 3: 110.116},
 }
 _VORTEX = {1: 1.373, 2: 1.181, 3: 0.973, 5: 0.638}  # Alves, Oliveira, Pinho 2003
-_NOISELESS = "ensemble.size=16"  # Hookean and FENE-P stresses have next to no noise
+_SMALL = "ensemble.size=16"  # Hookean and FENE-P stresses have no noise but what interpolation makes
 
 
 class Flow(NamedTuple):
@@ -44,7 +44,6 @@ class Flow(NamedTuple):
     case: str
     settings: tuple[str, ...]
     results: dict[str, tuple[Callable[[Run], float], float]]
-    seeds: int = 2
 
 
 class Outcome(NamedTuple):
@@ -93,20 +92,20 @@ def flows() -> Iterator[Flow]:
         "time.end=0.1",
     )
     results = {"drag": (_column("sphere.force_x", 1 / (6 * np.pi)), 5.95)}
-    yield from _meshes(Flow("sphere", "sphere", (*settings, _NOISELESS), results), 0.2, 0.3)
+    yield from _meshes(Flow("sphere", "sphere", (*settings, _SMALL), results), 0.2, 0.3)
     for spring, drags in _DRAG.items():
         for wi, drag in drags.items():
             times = f"time.end={12 * wi}", f"output.average_from={9 * wi}", f"output.interval={wi / 2}"
-            settings = f"polymer.spring={spring}", f"parameters.Wi={wi}", _NOISELESS, *times
+            settings = f"polymer.spring={spring}", f"parameters.Wi={wi}", _SMALL, *times
             results = {"drag": (_column("cylinder.force_x", 2), drag)}
             yield from _meshes(Flow(f"cylinder-{spring}-{wi}", "cylinder", settings, results), 0.25, 0.5)
     for de, length in _VORTEX.items():
         results = {"vortex length": (_vortex_length, length)}
-        contraction = Flow(f"contraction-{de}", "contraction", (f"parameters.De={de}", _NOISELESS), results)
+        contraction = Flow(f"contraction-{de}", "contraction", (f"parameters.De={de}", _SMALL), results)
         yield from _meshes(contraction, 0.25, 0.5)
     # Fattal, Kupferman 2005.
     results = {"kinetic energy": (_column("kinetic_energy"), 0.01157)}
-    yield from _meshes(Flow("cavity", "cavity", (_NOISELESS,), results), 0.3, 0.5)
+    yield from _meshes(Flow("cavity", "cavity", (_SMALL,), results), 0.3, 0.5)
 
     times, speeds, _ = fokker_planck.channel_start_up(fokker_planck.Fene(3, 50, 1, 20), 1, 1 / 9, 8 / 9, 3, 2)
     (on_axis,) = exact.pipe_profile(fokker_planck.Fene(3, 50, 1, 24), 0.3, 0.7, 8, [0])
@@ -115,17 +114,17 @@ def flows() -> Iterator[Flow]:
         for spring, speed in (("hookean", exact.waters_king(0, times[-1:])[0]), ("fene", speeds[-1])):
             settings = mesh, f"polymer.spring={spring}", "time.end=2"
             yield Flow(
-                f"channel-{spring}-{cells}", "channel", settings, {"u": (_column("centre.u_x"), speed)}, 3
+                f"channel-{spring}-{cells}", "channel", settings, {"u": (_column("centre.u_x"), speed)}
             )
-        yield Flow(f"pipe-{cells}", "pipe", (mesh,), {"u": (_column("axis.u_x"), on_axis)}, 3)
+        yield Flow(f"pipe-{cells}", "pipe", (mesh,), {"u": (_column("axis.u_x"), on_axis)})
     results = {"u": (_column("axis.u_x"), 4 * exact.square_duct(0, 0)[0])}
-    yield Flow("duct", "duct", ("mesh.cells=[1, 2, 2]", _NOISELESS), results)
+    yield Flow("duct", "duct", ("mesh.cells=[1, 2, 2]", _SMALL), results)
 
 
 def verify(flow: Flow, out: Path, reuse: bool) -> list[Outcome]:
     folder = out / flow.name
     settings = (*flow.settings, "output.plots=false", "output.field_interval=1000")
-    command = [BIN / "micromacro", "verify", flow.case, "--out", folder, f"--seeds={flow.seeds}"]
+    command = [BIN / "micromacro", "verify", flow.case, "--out", folder]
     command += ["--resume" if reuse else "--overwrite", *(f"--set={setting}" for setting in settings)]
     done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode and "diverged" not in done.stderr:
