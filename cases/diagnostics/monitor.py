@@ -19,7 +19,7 @@ from .noise import noise_level
 from .numbers import memory_time, viscosities
 from .verdict import Indicator, noise_indicator
 
-LIMITS = {"velocity": 0.2, "layers": 0.6, "ragged": 0.9}
+LIMITS = {"velocity": 0.2, "layers": 0.6, "ragged": 8.0}
 """Between the good and the bad runs of benchmarks/belief.py, where bad is over 5% off."""
 _SYMPTOMS = {
     "velocity": "the velocity gradient jumps from cell to cell",
@@ -30,6 +30,7 @@ _LOOKS = 20  # at the mesh in a run; each costs less than a step
 _STEPS_KEPT = 512  # for the noise
 _AT_REST = 1e-4  # a stress below this share of the modulus may be round-off, in single precision
 _SOLVED = 1e-6  # a viscous stress below this share of the pressure may be the linear solver's residual
+_SMOOTH = 0.1  # kinks below this share of the stress are those of a smooth profile under a high tension
 _FADED = 0.1  # a flow that has fallen below this share of its peak is compared with that share
 
 
@@ -120,9 +121,9 @@ class FlowMonitor:
         if self._polymer:
             stress = cells.values(self._polymer.stress)
             error, size = cells.kinks(stress), np.sqrt((stress**2).sum(axis=0).mean(axis=1))
-            squares["ragged"] = (
-                weights * _ratio(error, size + 2**0.5 * solvent * rate + self._round_off()) ** 2
-            )
+            # Only the solvent resists on the scale of a cell, so against its stress an error moves the fluid.
+            rough = np.where(error > _SMOOTH * size, error, 0)
+            squares["ragged"] = volumes * (rough / solvent / scale) ** 2 / 2
             # However much solvent there is, the polymers' own stress is to be right.
             size += 2**0.5 * min(solvent, polymer) * rate + self._round_off()
             whole = max(self._sum(volumes @ size**2)[0], (_FADED * self._peaks["stress"]) ** 2)
