@@ -28,7 +28,8 @@ class PolymerForm:
     ) -> None:
         mesh = averages.stress.function_space.mesh
         self._spaces = spaces = Spaces(Domain(mesh, {}, axisymmetric=axisymmetric))
-        self._terms = PolymerTerms(spaces, spaces.ds(np.intersect1d(open_facets, exterior_facets(mesh)))(0))
+        open_facets = np.intersect1d(open_facets, exterior_facets(mesh)).astype(np.int32)
+        self._terms = PolymerTerms(spaces, spaces.ds(open_facets)(0))
         self._averages, self._viscosity = averages, spaces.constant(polymer_viscosity)
         self.solvent_viscosity = solvent_viscosity
         self._stabilisation = Stabilisation(
@@ -37,7 +38,7 @@ class PolymerForm:
         self._upwinding = None
         if polymer_viscosity:
             tensors = averages.stress, averages.modulus
-            self._upwinding = Upwinding(spaces, solvent_viscosity, polymer_viscosity, *tensors)
+            self._upwinding = Upwinding(spaces, (solvent_viscosity, polymer_viscosity), *tensors, open_facets)
         self._previous = fem.Function(spaces.vector)
         self._diffusion, self._hoop, self._root = (
             fem.Function(fem.functionspace(mesh, ("DG", 0, shape)))

@@ -90,7 +90,8 @@ class Stepper:
         if modulus is not None:
             self.stabilisation = Stabilisation(spaces, self._viscosity, modulus, hoop_modulus)
             if polymer_viscosity and stress.function_space.dofmap.index_map_bs == spaces.dim**2:
-                self._upwinding = Upwinding(spaces, self._viscosity, polymer_viscosity, stress, modulus)
+                viscosities = self._viscosity, polymer_viscosity
+                self._upwinding = Upwinding(spaces, viscosities, stress, modulus, self._forcing.facets(Open))
                 equations.prepare_upwinding()
         for inlet in self._forcing.inlets:
             inlet.set_stress(stress, modulus)

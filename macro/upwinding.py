@@ -14,6 +14,7 @@ import ufl
 from dolfinx import fem
 
 from ..common.state import Array
+from .mesh.domain import facet_sides
 from .spaces import Spaces
 
 PECLET = 3.0  # up to which the solvent needs no help; a channel is stable without it at 6
@@ -24,10 +25,12 @@ class Upwinding:
     """Chooses the viscosity, as its square root times the stream's direction, `(owned cells, gdim)`."""
 
     def __init__(
-        self, spaces: Spaces, solvent_viscosity: float, polymer_viscosity: float, stress: Any, modulus: Any
+        self, spaces: Spaces, viscosities: tuple[float, float], stress: Any, modulus: Any, open_facets: Array
     ) -> None:
-        self._spaces, self._solvent, self._polymer = spaces, solvent_viscosity, polymer_viscosity
+        """`viscosities` are the solvent's and the polymers'."""
+        self._spaces, (self._solvent, self._polymer) = spaces, viscosities
         self._stress, self._modulus = stress, modulus
+        self._open = facet_sides(spaces.mesh, open_facets)[:, 0]
         mesh, dim = spaces.mesh, spaces.dim
         cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
         middle = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
@@ -61,9 +64,13 @@ class Upwinding:
         along = u / np.sqrt(np.einsum("ci,ci->c", u, u)).clip(min=tiny)[:, None]
         projector = along[:, :, None] * along[:, None]
         tension = np.einsum("cij,cij->c", projector, stress)
+        across = np.einsum("cij,cij->c", np.eye(dim) - projector, modulus) / (dim - 1)
+        # Nothing but the boundary's terms holds a strand that leaves, and near full extension it is far
+        # stiffer than it is tense.
+        stiffness = np.einsum("cij,cij->c", projector, modulus) - across
+        tension[self._open] = np.maximum(tension, stiffness)[self._open]
         # Stress leaves a cell with the stream, or relaxes. The modulus across the stream is about η_p/λ.
         passage = np.einsum("cij,cj->ci", self._inverses, u)
-        relaxation = np.einsum("cij,cij->c", np.eye(dim) - projector, modulus) / ((dim - 1) * self._polymer)
-        rate = np.sqrt(np.einsum("ci,ci->c", passage, passage)) + np.abs(relaxation)
+        rate = np.sqrt(np.einsum("ci,ci->c", passage, passage)) + np.abs(across) / self._polymer
         excess = (tension - PECLET * self._solvent * rate).clip(min=0)
         return np.sqrt(excess / rate.clip(min=tiny))[:, None] * along
