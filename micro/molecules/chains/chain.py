@@ -103,7 +103,7 @@ class Chain(Molecule):
     def pairs(self) -> Pairs:
         repulsion = self.excluded_volume or ExcludedVolume(0)
         height, sharpness = repulsion.strength / repulsion.range**3, 1 / (2 * repulsion.range**2)
-        return make_pairs(self.springs + 1, np.sqrt(np.pi) * self.hydrodynamic_interaction, height, sharpness)
+        return make_pairs(self.springs, np.sqrt(np.pi) * self.hydrodynamic_interaction, height, sharpness)
 
     def equilibrium(self, size: int, rng: np.random.Generator) -> Array:
         """The connectors of independent chains at rest, `(springs, 3, size)`."""
@@ -114,11 +114,11 @@ class Chain(Molecule):
         connectors = independent()
         if not self.repels:
             return connectors
-        pairs, room, taken = self.pairs(), np.empty((3, self.springs + 1)), 0
+        pairs, taken = self.pairs(), 0
         for _ in range(MOST_SWEEPS):
-            taken += metropolis(
-                pairs, connectors, independent(), rng.exponential(size=(self.springs, size)), room
-            )
+            before = connectors[:, 0].copy()
+            metropolis(pairs, connectors, independent(), rng.exponential(size=before.shape))
+            taken += np.count_nonzero(connectors[:, 0] != before)
             if taken >= RENEWALS * self.springs * size:
                 return connectors
         raise InputError(

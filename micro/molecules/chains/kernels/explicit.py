@@ -5,9 +5,8 @@ Other vectors are `(ensembles, springs, 3, size)`.
 """
 
 from .....common.state import Array
-from ....kernels.tensors import NO_SUMS, add_outer, load, product, put, root, store, symmetric, whitening
+from ....kernels.tensors import NO_SUMS, add_outer, apply, load, product, put, root, store, symmetric, whitening
 from .jit import compiled, vectorised
-from .lanes import mapped
 
 FULL = (0,) * 6
 """The layout of all six components."""
@@ -77,7 +76,8 @@ def match(modes: Array, present: Array, target: Array) -> None:
             )
             mode = modes[member, p]
             for j in range(mode.shape[1]):
-                x, y, z = mapped(turn, load(mode, j, FULL))
+                x, y, z = load(mode, j, FULL)
+                x, y, z = apply(turn, x, y, z, FULL)
                 store(mode, j, x, y, z, FULL)
 
 

@@ -7,30 +7,14 @@ system. A chain that has converged is left alone, so its result does not depend 
 
 from typing import NamedTuple
 
-import numpy as np
-
 from .....common.state import Array
 from ....kernels.jit import inlined
 from ....kernels.laws import Law, apply_law
-from ....kernels.tensors import Matrix, Vector, of_member, scaled
-from .jit import compiled, vectorised
-from .lanes import (
-    LANES,
-    cross,
-    deposit,
-    dot,
-    fetch,
-    mapped,
-    plus,
-    set_rows,
-    set_vector,
-    tensor,
-    times,
-    vector,
-)
+from ....kernels.tensors import of_member, scaled
+from .jit import compiled
+from .lanes import (add, Rows, Vector, cross, deposit, dot, fetch, greatest, least, mapped, matrix, minus, number, plus, room, set_matrix, set_number, set_vector, times, vector)
+from .packs import LANES, pack
 
-GIVEN, CONNECTOR, FORCE, TARGET, DEFECT, CHANGE, PIVOT, SLOTS = 0, 3, 6, 9, 12, 15, 18, 27
-"""R, Q, F, Z, what Q misses the equation by, Newton's change of F, and the inverse of a diagonal block."""
 SHORT = 0.3
 """The longest step, in λ, for which the explicit predictor is tried."""
 TOLERANCE = 0.02
@@ -43,155 +27,141 @@ SOFTEST = 1e-3
 
 
 class Work(NamedTuple):
-    rows: Array
-    """One for each spring, between two of zeros."""
+    """For one pack of chains."""
+
+    given: Array
+    """R."""
+    connectors: Array
+    targets: Array
+    """Z."""
+    defects: Array
+    forces: Array
+    changes: Array
+    """Newton's, of the forces."""
+    pivots: Array
+    """The inverses of the diagonal blocks. These three have a row of zeros before and after the springs."""
     lengths: Array
     factors: Array
     scales: Array
     softer: Array
-    """f at a slightly smaller length. These four are `(springs, LANES)`."""
+    """A second factor for each spring, and in Newton's method the s in ∂Q/∂F = (I − s Q⊗Q)/f."""
     weights: Array
-    """For each lane: its squared defect, and then the share of Newton's change that it takes."""
+    """For each chain: its squared defect, and then the share of Newton's change that it takes."""
 
 
 def make_work(springs: int) -> Work:
-    rows = np.zeros((springs + 2, SLOTS * LANES))
-    lengths, factors, scales, softer = np.ones((4, springs, LANES))
-    return Work(rows, lengths, factors, scales, softer, np.empty(LANES))
+    shapes = [(springs, 3)] * 4 + [(springs + 2, 3)] * 2 + [(springs + 2, 9)] + [(springs,)] * 4 + [()]
+    return Work._make(room(*shape) for shape in shapes)
 
 
 @inlined
-def _neighbours(before: Array, after: Array, j: int) -> Vector:
-    return plus(vector(before, FORCE, j), 1.0, vector(after, FORCE, j))
+def _explicit(work: Work, i: int, strain: Rows, c: float, own: float) -> Vector:
+    """R + KQ + c (F_before + F_after − own F)."""
+    forces = work.forces
+    pull = plus(add(vector(forces, i), vector(forces, i + 2)), -own, vector(forces, i + 1))
+    return plus(add(vector(work.given, i), mapped(strain, vector(work.connectors, i))), c, pull)
 
 
-@vectorised
-def _forces(work: Work) -> None:
-    for i in range(len(work.factors)):
-        row, factors = work.rows[i + 1], work.factors[i]
-        for j in range(LANES):
-            set_vector(row, FORCE, j, times(factors[j], vector(row, CONNECTOR, j)))
+@inlined
+def _set_spring(work: Work, i: int, connector: Vector, factor: float) -> None:
+    set_vector(work.connectors, i, connector)
+    set_vector(work.forces, i + 1, times(factor, connector))
 
 
-@vectorised
-def _aim(work: Work, strain: Matrix, c: float, own: float) -> None:
-    """Z = R + KQ + c (F_before + F_after − own F)."""
-    for i in range(len(work.factors)):
-        before, row, after, lengths = work.rows[i], work.rows[i + 1], work.rows[i + 2], work.lengths[i]
-        for j in range(LANES):
-            z = plus(vector(row, GIVEN, j), 1.0, mapped(strain, vector(row, CONNECTOR, j)))
-            z = plus(z, c, plus(_neighbours(before, after, j), -own, vector(row, FORCE, j)))
-            set_vector(row, TARGET, j, z)
-            lengths[j] = dot(z, z)
-
-
-@vectorised
-def _accept_prediction(work: Work) -> None:
-    """Z becomes Q. It may be overstretched, so its factor, in `softer`, is kept near the old one."""
-    for i in range(len(work.factors)):
-        row, old, new = work.rows[i + 1], work.factors[i], work.softer[i]
-        for j in range(LANES):
-            z = vector(row, TARGET, j)
-            set_vector(row, CONNECTOR, j, z)
-            set_vector(row, FORCE, j, times(min(new[j], 4 * old[j]), z))
-
-
-@vectorised
-def _settle(law: Law, work: Work, c: float) -> None:
-    apply_law(law, work.lengths, work.factors, work.scales, 2 * c)
-    for i in range(len(work.factors)):
-        row, factors, scales = work.rows[i + 1], work.factors[i], work.scales[i]
-        for j in range(LANES):
-            q = times(scales[j], vector(row, TARGET, j))
-            set_vector(row, CONNECTOR, j, q)
-            set_vector(row, FORCE, j, times(factors[j], q))
-
-
-@vectorised
-def _defects(work: Work, strain: Matrix, c: float) -> None:
-    squares = work.weights
-    for j in range(LANES):
-        squares[j] = 0.0
-    for i in range(len(work.factors)):
-        before, row, after = work.rows[i], work.rows[i + 1], work.rows[i + 2]
-        for j in range(LANES):
-            q = vector(row, CONNECTOR, j)
-            defect = plus(plus(vector(row, GIVEN, j), -1.0, q), 1.0, mapped(strain, q))
-            defect = plus(defect, c, plus(_neighbours(before, after, j), -2.0, vector(row, FORCE, j)))
-            set_vector(row, DEFECT, j, defect)
-            squares[j] += dot(defect, defect)
-
-
-@vectorised
-def _compliances(law: Law, work: Work, tangent: bool) -> None:
-    """∂Q/∂F = (I − s Q⊗Q)/f. This puts s into `softer`: 0, unless the `tangent` is wanted."""
-    if tangent:
-        for i in range(len(work.factors)):
-            row, lengths = work.rows[i + 1], work.lengths[i]
-            for j in range(LANES):
-                q = vector(row, CONNECTOR, j)
-                lengths[j] = (1 - NUDGE) * dot(q, q)
-        apply_law(law, work.lengths, work.softer, work.scales, 0.0)
-    factors, softer, lengths = work.factors.reshape(-1), work.softer.reshape(-1), work.lengths.reshape(-1)
-    for j in range(factors.size):
-        excess = max(2 / NUDGE * (factors[j] - softer[j]), 0.0)
-        softer[j] = excess / ((factors[j] + excess) * lengths[j] + 1e-300) if tangent else 0.0
-
-
-@vectorised
-def _eliminate(work: Work, k: Matrix, c: float) -> None:
-    """The forward sweep for ((I − K) ∂Q/∂F + cA) δF = defect."""
-    for i in range(len(work.factors)):
-        before, row, factors, softer = work.rows[i], work.rows[i + 1], work.factors[i], work.softer[i]
-        for j in range(LANES):
-            q, g = vector(row, CONNECTOR, j), 1 / factors[j]
-            p = times(-g * softer[j], plus(q, -1.0, mapped(k, q)))
-            x = plus((g * (1 - k[0]) + 2 * c, -g * k[1], -g * k[2]), p[0], q)
-            y = plus((-g * k[3], g * (1 - k[4]) + 2 * c, -g * k[5]), p[1], q)
-            z = plus((-g * k[6], -g * k[7], g * (1 - k[8]) + 2 * c), p[2], q)
-            x = plus(x, -c * c, vector(before, PIVOT, j))
-            y = plus(y, -c * c, vector(before, PIVOT + 3, j))
-            z = plus(z, -c * c, vector(before, PIVOT + 6, j))
-            u, v, w = cross(y, z), cross(z, x), cross(x, y)
-            scale = 1 / dot(x, u)
-            u, v, w = times(scale, u), times(scale, v), times(scale, w)
-            x, y, z = (u[0], v[0], w[0]), (u[1], v[1], w[1]), (u[2], v[2], w[2])
-            set_rows(row, PIVOT, j, x, y, z)
-            right = plus(vector(row, DEFECT, j), c, vector(before, CHANGE, j))
-            set_vector(row, CHANGE, j, mapped(x + y + z, right))
-
-
-@vectorised
-def _substitute(work: Work, c: float) -> None:
-    """The backward sweep, and the Z that the change leads to."""
-    weights = work.weights
-    for i in range(len(work.factors) - 1, -1, -1):
-        row, after = work.rows[i + 1], work.rows[i + 2]
-        for j in range(LANES):
-            change = plus(vector(row, CHANGE, j), c, mapped(tensor(row, PIVOT, j), vector(after, CHANGE, j)))
-            set_vector(row, CHANGE, j, change)
-        factors, softer, lengths = work.factors[i], work.softer[i], work.lengths[i]
-        for j in range(LANES):
-            q, change, g = (
-                vector(row, CONNECTOR, j),
-                times(weights[j], vector(row, CHANGE, j)),
-                1 / factors[j],
-            )
-            z = plus(times(1 + 2 * c * factors[j] - g * softer[j] * dot(q, change), q), g + 2 * c, change)
-            set_vector(row, TARGET, j, z)
-            lengths[j] = dot(z, z)
+@inlined
+def _set_target(work: Work, i: int, z: Vector) -> None:
+    set_vector(work.targets, i, z)
+    set_number(work.lengths, i, dot(z, z))
 
 
 @compiled
-def _solve_block(law: Law, work: Work, strain: Matrix, h: float) -> int:
+def _predict(law: Law, work: Work, strain: Rows, c: float) -> None:
+    """Z from Euler's step. That may overstretch a spring, so its factor is kept near the old one."""
+    springs = len(work.factors)
+    for i in range(springs):
+        _set_target(work, i, _explicit(work, i, strain, c, 2.0))
+    apply_law(law, work.lengths, work.softer, work.scales, 0.0)
+    for i in range(springs):
+        _set_spring(work, i, vector(work.targets, i), least(number(work.softer, i), 4.0 * number(work.factors, i)))
+    for i in range(springs):
+        _set_target(work, i, _explicit(work, i, strain, c, 0.0))
+
+
+@compiled
+def _settle(law: Law, work: Work, c: float) -> None:
+    """Q and F from Z."""
+    apply_law(law, work.lengths, work.factors, work.scales, 2 * c)
+    for i in range(len(work.factors)):
+        _set_spring(work, i, times(number(work.scales, i), vector(work.targets, i)), number(work.factors, i))
+
+
+@compiled
+def _defects(work: Work, strain: Rows, c: float) -> None:
+    squares = pack((0.0,))
+    for i in range(len(work.factors)):
+        defect = minus(_explicit(work, i, strain, c, 2.0), vector(work.connectors, i))
+        set_vector(work.defects, i, defect)
+        squares = squares + dot(defect, defect)
+    set_number(work.weights, 0, squares)
+
+
+@compiled
+def _compliances(law: Law, work: Work, tangent: bool) -> None:
+    """The s in ∂Q/∂F: that of the `tangent`, or else 0."""
+    springs = len(work.factors)
+    if not tangent:
+        for i in range(springs):
+            set_number(work.softer, i, pack((0.0,)))
+        return
+    for i in range(springs):
+        q = vector(work.connectors, i)
+        set_number(work.lengths, i, (1 - NUDGE) * dot(q, q))
+    apply_law(law, work.lengths, work.softer, work.scales, 0.0)
+    for i in range(springs):
+        factor = number(work.factors, i)
+        excess = greatest(2 / NUDGE * (factor - number(work.softer, i)), 0.0)
+        set_number(work.softer, i, excess / ((factor + excess) * number(work.lengths, i) + 1e-300))
+
+
+@compiled
+def _eliminate(work: Work, strain: Rows, c: float) -> None:
+    """The forward sweep for ((I − K) ∂Q/∂F + cA) δF = defect."""
+    kept = minus((1.0, 0.0, 0.0), strain[0]), minus((0.0, 1.0, 0.0), strain[1]), minus((0.0, 0.0, 1.0), strain[2])
+    for i in range(len(work.factors)):
+        q, g, before = vector(work.connectors, i), 1.0 / number(work.factors, i), matrix(work.pivots, i)
+        p = times(0.0 - g * number(work.softer, i), mapped(kept, q))
+        x = plus(plus(plus((2 * c, 0.0, 0.0), g, kept[0]), p[0], q), -c * c, before[0])
+        y = plus(plus(plus((0.0, 2 * c, 0.0), g, kept[1]), p[1], q), -c * c, before[1])
+        z = plus(plus(plus((0.0, 0.0, 2 * c), g, kept[2]), p[2], q), -c * c, before[2])
+        u, v, w = cross(y, z), cross(z, x), cross(x, y)
+        scale = 1.0 / dot(x, u)
+        pivot = times(scale, (u[0], v[0], w[0])), times(scale, (u[1], v[1], w[1])), times(scale, (u[2], v[2], w[2]))
+        set_matrix(work.pivots, i + 1, pivot)
+        set_vector(work.changes, i + 1, mapped(pivot, plus(vector(work.defects, i), c, vector(work.changes, i))))
+
+
+@compiled
+def _substitute(work: Work, c: float) -> None:
+    """The backward sweep, and the Z that the change leads to."""
+    springs = len(work.factors)
+    change = vector(work.changes, springs + 1)
+    for i in range(springs - 1, -1, -1):
+        change = plus(vector(work.changes, i + 1), c, mapped(matrix(work.pivots, i + 1), change))
+        q, taken, factor = vector(work.connectors, i), times(number(work.weights, 0), change), number(work.factors, i)
+        g = 1.0 / factor
+        along = 1.0 + 2 * c * factor - g * number(work.softer, i) * dot(q, taken)
+        _set_target(work, i, plus(times(along, q), g + 2 * c, taken))
+
+
+@compiled
+def _solve_pack(law: Law, work: Work, strain: Rows, h: float) -> int:
     """From the old Q and f. Return the number of lanes that did not converge."""
     c, allowed, weights = h / 8, len(work.factors) * (TOLERANCE * min(h, SHORT)) ** 2, work.weights
-    _forces(work)
+    for i in range(len(work.factors)):
+        set_number(work.factors, i, greatest(number(work.factors, i), SOFTEST))
+        _set_spring(work, i, vector(work.connectors, i), number(work.factors, i))
     if h <= SHORT:
-        _aim(work, strain, c, 2.0)
-        apply_law(law, work.lengths, work.softer, work.scales, 0.0)
-        _accept_prediction(work)
-        _aim(work, strain, c, 0.0)
+        _predict(law, work, strain, c)
         _settle(law, work, c)
     unsettled = 0
     for iteration in range(MOST_ITERATIONS):
@@ -210,37 +180,21 @@ def _solve_block(law: Law, work: Work, strain: Matrix, h: float) -> int:
     return unsettled
 
 
-@vectorised
-def _load(work: Work, chains: Array, given: Array, first: int) -> None:
-    springs = len(given)
-    for i in range(springs):
-        factors = work.factors[i]
-        fetch(given[i], first, work.rows[i + 1], GIVEN)
-        fetch(chains[3 * i : 3 * i + 3], first, work.rows[i + 1], CONNECTOR)
-        fetch(chains[3 * springs + i : 3 * springs + i + 1], first, factors, 0)
-        for j in range(LANES):
-            factors[j] = max(factors[j], SOFTEST)
-
-
-@vectorised
-def _store(work: Work, chains: Array, first: int) -> None:
-    springs = len(work.factors)
-    for i in range(springs):
-        deposit(work.rows[i + 1], CONNECTOR, chains[3 * i : 3 * i + 3], first)
-    deposit(work.factors.reshape(-1), 0, chains[3 * springs :], first)
-
-
 @compiled
 def solve(law: Law, work: Work, chains: Array, given: Array, strains: Array, h: float, out: Array) -> int:
     """Step `chains` into `out`, which may be the same array. Return how many did not converge.
 
     `given` is R, `(ensembles, springs, 3, size)`, and `strains` is κ δt, `(ensembles or 1, 9)`.
     """
-    failures = 0
+    springs, failures = len(work.factors), 0
     for member in range(len(chains)):
-        strain = scaled(0.5, of_member(strains, member))
+        k = scaled(0.5, of_member(strains, member))
+        strain = (k[0], k[1], k[2]), (k[3], k[4], k[5]), (k[6], k[7], k[8])
         for first in range(0, chains.shape[2], LANES):
-            _load(work, chains[member], given[member], first)
-            failures += _solve_block(law, work, strain, h)
-            _store(work, out[member], first)
+            fetch(given[member], first, work.given)
+            fetch(chains[member], first, work.connectors)
+            fetch(chains[member, 3 * springs :], first, work.factors)
+            failures += _solve_pack(law, work, strain, h)
+            deposit(work.connectors, out[member], first)
+            deposit(work.factors, out[member, 3 * springs :], first)
     return failures

@@ -1,50 +1,94 @@
-"""Vectors and matrices of a block of realizations, side by side in one row of a work array.
+"""Vectors and matrices of packs, and their places in work arrays, whose last axis is the lanes."""
 
-Slot s of lane j is `row[s * LANES + j]`. With offsets that it knows, the compiler can vectorise over lanes.
-"""
+import math
+from typing import TypeAlias
+
+import numpy as np
 
 from .....common.state import Array
 from ....kernels.jit import inlined
-from ....kernels.tensors import Matrix, Vector
+from .packs import LANES, Pack, if_less, read, write
 
-LANES = 16
-
-
-@inlined
-def vector(row: Array, slot: int, j: int) -> Vector:
-    return row[slot * LANES + j], row[(slot + 1) * LANES + j], row[(slot + 2) * LANES + j]
+Vector: TypeAlias = tuple[Pack, Pack, Pack]
+Rows: TypeAlias = tuple[Vector, Vector, Vector]
+CACHE_LINE = 64
 
 
-@inlined
-def set_vector(row: Array, slot: int, j: int, v: Vector) -> None:
-    row[slot * LANES + j], row[(slot + 1) * LANES + j], row[(slot + 2) * LANES + j] = v
-
-
-@inlined
-def tensor(row: Array, slot: int, j: int) -> Matrix:
-    return vector(row, slot, j) + vector(row, slot + 3, j) + vector(row, slot + 6, j)
+def room(*shape: int) -> Array:
+    """Zeros, `(*shape, LANES)`, with no pack across more cache lines than it needs."""
+    size = math.prod(shape) * LANES
+    spare = np.zeros(size + CACHE_LINE)
+    first = -spare.ctypes.data % CACHE_LINE // spare.itemsize
+    return spare[first : first + size].reshape(*shape, LANES)
 
 
 @inlined
-def set_rows(row: Array, slot: int, j: int, a: Vector, b: Vector, c: Vector) -> None:
-    set_vector(row, slot, j, a)
-    set_vector(row, slot + 3, j, b)
-    set_vector(row, slot + 6, j, c)
+def number(array: Array, i: int) -> Pack:
+    return read(array, i * LANES)
 
 
 @inlined
-def plus(a: Vector, weight: float, b: Vector) -> Vector:
+def set_number(array: Array, i: int, value: Pack) -> None:
+    write(array, i * LANES, value)
+
+
+@inlined
+def vector(array: Array, i: int) -> Vector:
+    return number(array, 3 * i), number(array, 3 * i + 1), number(array, 3 * i + 2)
+
+
+@inlined
+def set_vector(array: Array, i: int, v: Vector) -> None:
+    set_number(array, 3 * i, v[0])
+    set_number(array, 3 * i + 1, v[1])
+    set_number(array, 3 * i + 2, v[2])
+
+
+@inlined
+def matrix(array: Array, i: int) -> Rows:
+    return vector(array, 3 * i), vector(array, 3 * i + 1), vector(array, 3 * i + 2)
+
+
+@inlined
+def set_matrix(array: Array, i: int, m: Rows) -> None:
+    set_vector(array, 3 * i, m[0])
+    set_vector(array, 3 * i + 1, m[1])
+    set_vector(array, 3 * i + 2, m[2])
+
+
+@inlined
+def least(a: Pack, b: Pack) -> Pack:
+    return if_less((a, b, a, b))
+
+
+@inlined
+def greatest(a: Pack, b: Pack) -> Pack:
+    return if_less((a, b, b, a))
+
+
+@inlined
+def add(a: Vector, b: Vector) -> Vector:
+    return a[0] + b[0], a[1] + b[1], a[2] + b[2]
+
+
+@inlined
+def minus(a: Vector, b: Vector) -> Vector:
+    return a[0] - b[0], a[1] - b[1], a[2] - b[2]
+
+
+@inlined
+def times(weight: Pack, a: Vector) -> Vector:
+    return weight * a[0], weight * a[1], weight * a[2]
+
+
+@inlined
+def plus(a: Vector, weight: Pack, b: Vector) -> Vector:
     """a + weight b."""
     return a[0] + weight * b[0], a[1] + weight * b[1], a[2] + weight * b[2]
 
 
 @inlined
-def times(weight: float, a: Vector) -> Vector:
-    return weight * a[0], weight * a[1], weight * a[2]
-
-
-@inlined
-def dot(a: Vector, b: Vector) -> float:
+def dot(a: Vector, b: Vector) -> Pack:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
@@ -54,30 +98,28 @@ def cross(a: Vector, b: Vector) -> Vector:
 
 
 @inlined
-def mapped(m: Matrix, v: Vector) -> Vector:
-    return dot((m[0], m[1], m[2]), v), dot((m[3], m[4], m[5]), v), dot((m[6], m[7], m[8]), v)
+def mapped(m: Rows, v: Vector) -> Vector:
+    return dot(m[0], v), dot(m[1], v), dot(m[2], v)
 
 
 @inlined
-def fetch(rows: Array, first: int, row: Array, slot: int) -> None:
-    """Bring `rows`, from realization `first` on, into the slots. Spare lanes repeat the last one."""
-    for k in range(len(rows)):
-        source, out = rows[k, first:], row[(slot + k) * LANES :]
-        if len(source) >= LANES:
-            for j in range(LANES):
-                out[j] = source[j]
+def fetch(rows: Array, first: int, out: Array) -> None:
+    """A pack of each of the `rows`, from realization `first` on. Spare lanes repeat the last one."""
+    size, flat = rows.shape[-1], rows.reshape(-1)
+    for k in range(out.size // LANES):
+        if first + LANES <= size:
+            set_number(out, k, read(rows, k * size + first))
         else:
             for j in range(LANES):
-                out[j] = source[min(j, len(source) - 1)]
+                out.flat[k * LANES + j] = flat[k * size + min(first + j, size - 1)]
 
 
 @inlined
-def deposit(row: Array, slot: int, rows: Array, first: int) -> None:
-    for k in range(len(rows)):
-        source, out = row[(slot + k) * LANES :], rows[k, first:]
-        if len(out) >= LANES:
-            for j in range(LANES):
-                out[j] = source[j]
+def deposit(packs: Array, rows: Array, first: int) -> None:
+    size, flat = rows.shape[-1], rows.reshape(-1)
+    for k in range(packs.size // LANES):
+        if first + LANES <= size:
+            write(rows, k * size + first, number(packs, k))
         else:
-            for j in range(len(out)):
-                out[j] = source[j]
+            for j in range(size - first):
+                flat[k * size + first + j] = packs.flat[k * LANES + j]
