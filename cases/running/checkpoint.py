@@ -29,6 +29,8 @@ class Checkpoints:
     def __init__(self, folder: Path, comm: Any) -> None:
         self.latest: Path | None = None
         """The newest that is known to be whole."""
+        self.constants: State = {}
+        """What each holds beside the state."""
         self._folder, self._comm = folder, comm
 
     def open(self, warn: Callable[[str], None]) -> Archive | None:
@@ -56,7 +58,7 @@ class Checkpoints:
         keys = self._root_key()
         text = np.frombuffer(history, np.uint8)[None][: len(keys)]
         metadata = {"checkpoint_version": FORMAT_VERSION, **metadata}
-        write_archive(path, {**state, "history.csv": (keys, text)}, metadata, self._comm)
+        write_archive(path, {**state, **self.constants, "history.csv": (keys, text)}, metadata, self._comm)
         stale, self.latest = [old for old in before if old != self.latest], path
         on_root(self._comm, lambda: list(map(remove_archive, stale)))
 

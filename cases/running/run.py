@@ -9,6 +9,7 @@ from typing import Any
 from ...common.archive import Archive
 from ...common.errors import InputError
 from ...common.ranks import on_root
+from ...common.state import within
 from ..input.schema.case import Case
 from ..simulations.memory import require_memory
 from ..simulations.remarks import remarks
@@ -22,11 +23,8 @@ from .progress import Progress
 from .stopping import Stopper, keep_ignoring
 from .stopwatch import Stopwatch
 
-_RESUME_ADVICE = (
-    "Undo that, or start a new run in another folder; its [initial] state can be this folder if the mesh "
-    "and the ensembles are the same."
-)
-_INITIAL_ADVICE = "The mesh, the spring and the ensembles must be those of that run."
+_RESUME_ADVICE = "Undo that, or start a new run in another folder; its [initial] state can be this folder."
+_INITIAL_ADVICE = "The domain, the molecules and the kind of ensemble must be those of that run."
 
 
 def run_case(
@@ -119,14 +117,20 @@ def _prepare(run: Run, resume: bool) -> None:
     if case.initial.state and not (own and own.metadata["started"]):
         source = _open_initial(run, case.initial.state)
         problem = f"cannot start from the state in {case.initial.state}"
-        _refuse(problem, changed_settings(case, source.metadata["case"], whole_model=False), _INITIAL_ADVICE)
+        _refuse(problem, changed_settings(case, _binding(case, source), whole_model=False), _INITIAL_ADVICE)
     simulation = build(case, run.comm)
     mesh = simulation.fingerprint() if case.mesh else {}
     if own:
         _refuse(own_problem, changed_mesh(mesh, own.metadata["case"]), _RESUME_ADVICE)
     if source:
-        _refuse(problem, changed_mesh(mesh, source.metadata["case"]), _INITIAL_ADVICE)
-        simulation.system.load_state(lambda name, keys=None: source.read(f"system.{name}", keys))
+        try:
+            _start_from(source, case, simulation, mesh)
+        except InputError as error:
+            raise InputError(f"{problem}: {str(error).rstrip('.')}.") from None
+    if case.mesh:
+        from ..simulations.transfer.interpolation import outline
+
+        run.checkpoints.constants = outline(simulation.flow.spaces.vector)
     found = remarks(case, simulation.domain if case.mesh else None)
     for text in found.warnings:
         warn(text)
@@ -135,6 +139,30 @@ def _prepare(run: Run, resume: bool) -> None:
     for text in (*found.warnings, *found.notes):
         run.note(text)
     run.begin(simulation, mesh, own)
+
+
+def _binding(case: Case, source: Archive) -> dict[str, Any]:
+    """The stored case, without the settings that a flow can change as it takes over the state."""
+    stored = source.metadata["case"]
+    settings = dict(stored["settings"])
+    if case.mesh:
+        settings["ensemble.size"] = case.ensemble.size
+        if not (case.polymer and settings.get("polymer")):
+            settings = {key: value for key, value in settings.items() if key.partition(".")[0] == "mesh"}
+    return stored | {"settings": settings}
+
+
+def _start_from(source: Archive, case: Case, simulation: Any, mesh: dict[str, Any]) -> None:
+    """Load the whole state if it fits, or else carry over what does."""
+    stored = source.metadata["case"]
+    same_mesh = not changed_mesh(mesh, stored)
+    fits = same_mesh and not changed_settings(case, stored, whole_model=False)
+    if not case.mesh or (fits and not simulation.flow.pressure_drops):
+        simulation.system.load_state(within("system", source.read))
+        return
+    from ..simulations.transfer.start import start_from
+
+    start_from(simulation, source, same_mesh, with_polymers=bool(stored["settings"].get("polymer")))
 
 
 def _open_initial(run: Run, folder: Path) -> Archive:

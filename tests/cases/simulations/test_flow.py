@@ -134,12 +134,8 @@ def test_a_flow_steps_up_in_wi_from_a_finished_one(tmp_path):
     run(tmp_path, *steady, "polymer.relaxation_time=0.3", f"initial.state={tmp_path}/low")
     extension = read_history(tmp_path / "out")["a, b.extension"]
     np.testing.assert_allclose(extension[[0, -1]], 3 + 2 * (1.5 * np.array([0.2, 0.3])) ** 2, atol=0.02)
-    for change, message in [
-        ("mesh.cells=[2,6]", "the mesh had 16 cells and now has 24"),
-        ("mesh.box=[[0,-1],[3,1]]", "the mesh has other coordinates"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            run(tmp_path, *steady, change, f"initial.state={tmp_path}/low", name="other")
+    with pytest.raises(ValueError, match="has another domain"):
+        run(tmp_path, *steady, "mesh.box=[[0,-1],[3,1]]", f"initial.state={tmp_path}/low", name="other")
     with pytest.raises(ValueError, match=r"boundary\.top\.type was 'wall' and now is 'symmetry'"):
         run(tmp_path, *steady, "boundary.top.type=symmetry", name="low", resume=True)
 

@@ -1,0 +1,1 @@
+"""Starting a flow from the state of a run with another mesh, ensemble size or fluid."""
