@@ -109,6 +109,14 @@ class ModeEnsembles(Ensembles):
         for part in self._parts:
             part.move(carry)
 
+    def keep_resting(self) -> None:
+        for part in self._parts:
+            part.keep_resting()
+
+    def reset(self, members: Array) -> None:
+        for part in self._parts:
+            part.reset(members)
+
     def sampling_error(self) -> float:
         return max(part.sampling_error() for part in self._parts)
 
