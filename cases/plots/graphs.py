@@ -26,6 +26,7 @@ _FAMILIES = {
     r"u_[xyz]": "velocity",
     r"p|pressure": "pressure",
     r"(mean_|max_)?extension": "extension E|X|²",
+    r"span_[xyz]": "span of the molecule",
     r"(storage|loss)_modulus": "polymer moduli G′ and G″",
 }
 

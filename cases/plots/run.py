@@ -16,6 +16,7 @@ from ..output.history import read_history
 from ..output.profiles import Profiles, read_profiles
 from ..output.snapshots import snapshot_index
 from ..output.vtk import SNAPSHOTS, read_snapshot, snapshot_times
+from ..rheometry.sizes import distribution_graphs
 from .graphs import Graph, graphs_figure, history_graphs, line_graphs, overlay, wall_graphs
 from .maps.section import Region, Section
 
@@ -23,8 +24,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 HISTORY, FLOW, STRESS, LINES, WALLS = "history.png", "flow.png", "stress.png", "lines.png", "wall_shear.png"
-RHEOMETER, ANIMATION = "rheometer.png", "fields.gif"
-PLOT_FILES = (HISTORY, FLOW, STRESS, LINES, WALLS, RHEOMETER, ANIMATION)
+RHEOMETER, LENGTHS, ANIMATION = "rheometer.png", "distribution.png", "fields.gif"
+PLOT_FILES = (HISTORY, FLOW, STRESS, LINES, WALLS, RHEOMETER, LENGTHS, ANIMATION)
 
 
 def plot_run(
@@ -45,6 +46,8 @@ def plot_run(
         figures[HISTORY] = graphs_figure(history_graphs(history))
         if readings := _readings(folder, history):
             figures[RHEOMETER] = graphs_figure(readings)
+    if lengths := distribution_graphs(folder):
+        figures[LENGTHS] = graphs_figure(lengths)
     if time is not None or region or snapshot_times(folder):
         figures |= _snapshot_figures(folder, snapshot_index(folder, time), region)
     return _save(figures, Path(out or folder))

@@ -11,8 +11,10 @@ from ..output.history import csv_text
 from ..plots.graphs import Curve, Graph
 from .growth import Series, growth
 from .oscillation import cycle, harmonics, oscillation_of, shortfall
+from .sizes import DISTRIBUTION
 
-SERIES, HARMONICS = READING_FILES = "rheometer.csv", "harmonics.csv"
+SERIES, HARMONICS = "rheometer.csv", "harmonics.csv"
+READING_FILES = SERIES, HARMONICS, DISTRIBUTION
 TITLES = {
     "viscosity": "polymer viscosity",
     "psi1": "first normal stress coefficient Ψ₁",

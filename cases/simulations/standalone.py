@@ -7,6 +7,7 @@ import numpy as np
 from ... import micro
 from ...common.state import Array
 from ..input.schema.case import Case
+from ..rheometry.sizes import connectors, end_to_end, size_columns
 
 
 def tensor_columns(name: str, tensor: Array, suffix: str = "") -> dict[str, Any]:
@@ -26,13 +27,25 @@ def stress_columns(stress: Array, error: Array | None) -> dict[str, float]:
 class Standalone:
     """The compiled ensemble, and what the history records of it."""
 
-    def __init__(self, system: micro.Dumbbells, with_errors: bool) -> None:
-        self.system, self._with_errors = system, with_errors
+    def __init__(
+        self, system: micro.Dumbbells, with_errors: bool, with_sizes: bool = False, comm: Any = None
+    ) -> None:
+        self.system, self._with_errors, self._with_sizes, self._comm = system, with_errors, with_sizes, comm
 
     def observe(self, time: float) -> dict[str, float]:
         """A row of the history, without its time. Collective."""
         row = stress_columns(self.system.stress(), self.system.stress_error() if self._with_errors else None)
-        return row | {"extension": float(np.trace(self.system.conformation()))}
+        row["extension"] = float(np.trace(self.system.conformation()))
+        return row | (size_columns(self._connectors(), self._comm) if self._with_sizes else {})
+
+    def lengths(self) -> dict[str, Array]:
+        """From end to end, `(replicas, size)`. Collective."""
+        own = end_to_end(self._connectors())
+        return {"": np.concatenate(self._comm.allgather(own), axis=1) if self._comm else own}
+
+    def _connectors(self) -> Array:
+        ensembles = self.system.ensembles
+        return connectors(ensembles.configurations, ensembles.model.dimension)
 
 
 def dumbbell_settings(case: Case) -> dict[str, Any]:
@@ -53,4 +66,9 @@ def build_standalone(case: Case, comm: Any = None) -> Standalone:
         gradient=case.gradient(), replicas=replicas, comm=comm, **dumbbell_settings(case)
     )
     # A lone replica loses its error bar at the first matching, and the history needs fixed columns.
-    return Standalone(system, with_errors=replicas > 1 or case.acceleration.method == "none")
+    with_errors = replicas > 1 or case.acceleration.method == "none"
+    assert case.polymer
+    with_sizes = any(each.is_chain for each in case.polymer.species) or getattr(
+        case.output, "distribution", False
+    )
+    return Standalone(system, with_errors, with_sizes, comm)

@@ -118,7 +118,7 @@ class Chain(Molecule):
         for _ in range(MOST_SWEEPS):
             before = connectors[:, 0].copy()
             metropolis(pairs, connectors, independent(), rng.exponential(size=before.shape))
-            taken += np.count_nonzero(connectors[:, 0] != before)
+            taken += int(np.count_nonzero(connectors[:, 0] != before))
             if taken >= RENEWALS * self.springs * size:
                 return connectors
         raise InputError(

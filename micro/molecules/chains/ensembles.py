@@ -7,7 +7,7 @@ extrapolate exactly. Matching them takes most of the noise out. Interactions are
 """
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -15,10 +15,11 @@ from ....common import checks
 from ....common.errors import SimulationError
 from ....common.state import Array
 from ...kernels.tensors import COLUMN, COMPONENT, ROW
-from ..ensembles import Carry
-from ..model import Batch, Model
-from ..realizations import Realizations
-from . import rouse
+from ..ensembles import Carry, Stretch
+from ..model import SMALLEST_REDUCED, Batch, Model
+from ..realizations import RESOLVED, Realizations
+from ..system import STRESS_FLOOR
+from . import accuracy, rouse
 from .kernels import explicit, implicit, pairs
 
 if TYPE_CHECKING:
@@ -27,6 +28,22 @@ if TYPE_CHECKING:
 CHUNK = 2**16
 """Ensembles go through the stages of a step in groups of about this many numbers, which stay in the cache."""
 UNIT = (ROW == COLUMN).astype(float)
+QUIET = 3.0
+"""A stress below this many sampling errors is too noisy for its change to count."""
+
+
+class _Inputs(NamedTuple):
+    """Of one step, for each ensemble of a group or for all."""
+
+    early: Array
+    late: Array
+    """The step times κ at its start and at its end, `(ensembles or 1, 9)`."""
+    noise: Array
+
+
+def _mean_factors(sums: Array) -> Array:
+    """E[Q·F]/E|Q|²."""
+    return sums[:, 1] @ UNIT / (sums[:, 2] @ UNIT)
 
 
 class ChainEnsembles(Realizations):
@@ -48,8 +65,11 @@ class ChainEnsembles(Realizations):
             1, CHUNK * (self._comm.size if self._comm else 1) // (3 * chain.springs * model.size)
         )
         self._vectors = np.empty((4, min(self._group, max(1, batch.count)), chain.springs, 3, own))
-        self.relaxation_time *= chain.longest_relaxation_time
-        self.viscosity *= rouse.relaxation_times(chain.springs, chain.hydrodynamic_interaction).sum()
+        self._times = model.relaxation_time * rouse.relaxation_times(
+            chain.springs, chain.hydrodynamic_interaction
+        )
+        self.relaxation_time = model.relaxation_time * chain.longest_relaxation_time
+        self.viscosity = model.modulus * float(self._times.sum())
 
     @property
     def configurations(self) -> Array:
@@ -99,23 +119,58 @@ class ChainEnsembles(Realizations):
 
     def micro_step(self, dt: float, kappa: Array, carry: Carry | None) -> None:
         checks.number("The time step", dt)
-        self._step(dt, kappa, carry, self.model.variance_reduction)
+        self._step(dt, Stretch(kappa, np.zeros_like(kappa)), carry, self.model.variance_reduction)
 
-    def _step(self, dt: float, kappa: Array, carry: Carry | None, matched: bool) -> None:
+    def long_step(self, span: float, stretch: Stretch, carry: Carry | None, weak: bool) -> Array:
+        if carry:
+            self.move(carry)
+        before = self.kramers - self.identity
+        factors = self._step(span, stretch, None, self.model.size >= SMALLEST_REDUCED)
+        after, h = self.kramers - self.identity, span / self.model.relaxation_time
+        size = np.maximum(self.squares(before), self.squares(after)) + (QUIET * self.sampling_error()) ** 2
+        return (
+            accuracy.of_flow(span, stretch.mean, self.relaxation_time)
+            + accuracy.of_ringing(h, self.squares(after - before) / (size + STRESS_FLOOR**2))
+            + accuracy.of_springs(h, factors, self._law.extensibility)
+        )
+
+    def longest_step(self, tolerance: float) -> float:
+        """Half the tolerance goes to what does not depend on the flow."""
+        h = accuracy.longest_step(self._chain, tolerance / 2)
+        return min(h * self.model.relaxation_time, self.relaxation_time * math.sqrt(8 * tolerance))
+
+    def suggest_step(self, rate: float) -> float:
+        return min(super().suggest_step(rate), self.longest_step(2 * RESOLVED))
+
+    def stiffness(self, span: float) -> Array:
+        # Each mode keeps its share of the modulus. Along a stretched chain the stiffness is f(2f − 1).
+        sums, slowest = (
+            self._total(self._sums(np.asarray(self._present, float))),
+            span / (2 * self.relaxation_time),
+        )
+        f = _mean_factors(sums)[:, None]
+        stretched = 1 / (1 + slowest) + 2 * np.maximum(f - 1, 0) / (1 + slowest * f**2)
+        faster = (1 / (1 + span / (2 * self._times[1:]))).sum()
+        return self.model.modulus * (stretched * self.kramers + faster * self.identity)
+
+    def _step(self, dt: float, stretch: Stretch, carry: Carry | None, matched: bool) -> Array:
+        """Return the mean factor of the springs of each ensemble."""
         if carry:
             self.move(carry)
         (source, _, out), h, n = self.route(None), dt / self.model.relaxation_time, len(self.identity)
-        noise, strains, failures = self.draw(), dt * kappa.reshape(-1, 9), 0
+        noise, factors, failures = self.draw(), np.empty(len(source)), 0
+        early, late = (dt * (stretch.mean + side * stretch.change).reshape(-1, 9) for side in (-0.5, 0.5))
         noise = noise.reshape(len(noise), noise.shape[1] // 3, 3, noise.shape[2])
         for first in range(0, len(source), self._group):
             group = slice(first, first + self._group)
             chains = np.asarray(source[group], float)
             result = out[group] if out.dtype == float else chains
-            own_strains, own_noise = (each[group] if len(each) > 1 else each for each in (strains, noise))
-            failures += self._advance(chains, own_strains, h, own_noise, matched, result)
+            inputs = _Inputs._make(each[group] if len(each) > 1 else each for each in (early, late, noise))
+            failures += self._advance(chains, inputs, h, matched, result)
             if result is chains:
                 out[group] = result
-            means = self._total(self._sums(result))[..., :n] / self.model.size
+            sums = self._total(self._sums(result))
+            means, factors[group] = sums[..., :n] / self.model.size, _mean_factors(sums)
             self.outer[group], self.kramers[group] = (
                 means[:, 0],
                 means[:, 1] - (self._springs - 1) * self.identity,
@@ -125,23 +180,22 @@ class ChainEnsembles(Realizations):
                 f"the chains' implicit step of {dt:g} did not converge. Reduce the step, or leave it out. "
                 "Hookean chains stretch without limit in strong extension: use a FENE spring there."
             )
+        return factors
 
-    def _advance(
-        self, chains: Array, strains: Array, h: float, noise: Array, matched: bool, out: Array
-    ) -> int:
+    def _advance(self, chains: Array, inputs: _Inputs, h: float, matched: bool, out: Array) -> int:
         given, modes, early, late = self._vectors[:, : len(chains)]
-        explicit.drift(chains, strains, h, given)
+        explicit.drift(chains, inputs.early, h, given)
         if self._chain.interacts:
             pairs.interaction_drift(self._pairs, chains, h, early)
             given += early
-        self._diffuse(chains, self._transform(given, modes), h, noise, matched)
+        self._diffuse(chains, self._transform(given, modes), h, inputs.noise, matched)
         self._transform(modes, given)
         if self._chain.interacts:
             predicted = np.empty_like(chains)
-            implicit.solve(self._law, self._work, chains, given, strains, h, predicted)
+            implicit.solve(self._law, self._work, chains, given, inputs.late, h, predicted)
             pairs.interaction_drift(self._pairs, predicted, h, late)
             given += (late - early) / 2
-        return implicit.solve(self._law, self._work, chains, given, strains, h, out)
+        return implicit.solve(self._law, self._work, chains, given, inputs.late, h, out)
 
     def _diffuse(self, chains: Array, modes: Array, h: float, noise: Array, matched: bool) -> None:
         """Restrict each mode to its second moments, extrapolate them, add the noise, and match."""

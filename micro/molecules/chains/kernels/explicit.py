@@ -5,7 +5,18 @@ Other vectors are `(ensembles, springs, 3, size)`.
 """
 
 from .....common.state import Array
-from ....kernels.tensors import NO_SUMS, add_outer, apply, load, product, put, root, store, symmetric, whitening
+from ....kernels.tensors import (
+    NO_SUMS,
+    add_outer,
+    apply,
+    load,
+    product,
+    put,
+    root,
+    store,
+    symmetric,
+    whitening,
+)
 from .jit import compiled, vectorised
 
 FULL = (0,) * 6

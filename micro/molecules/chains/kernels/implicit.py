@@ -1,6 +1,6 @@
 """The implicit half of the trapezoidal rule: solve Q − KQ + c A F(Q) = R, with K = κ δt/2 and c = δt/8λ.
 
-Every iterate comes from solving Q_i + 2c F(Q_i) = Z_i for each spring, so none is overstretched. In a short
+Each iterate comes from solving Q_i + 2c F(Q_i) = Z_i for each spring, so none is overstretched. In a short
 step an explicit predictor gives Z well enough. Otherwise Newton's method does, on the block-tridiagonal
 system. A chain that has converged is left alone, so its result does not depend on the others in its block.
 """
@@ -12,8 +12,29 @@ from ....kernels.jit import inlined
 from ....kernels.laws import Law, apply_law
 from ....kernels.tensors import of_member, scaled
 from .jit import compiled
-from .lanes import (add, Rows, Vector, cross, deposit, dot, fetch, greatest, least, mapped, matrix, minus, number, plus, room, set_matrix, set_number, set_vector, times, vector)
-from .packs import LANES, pack
+from .lanes import (
+    Rows,
+    Vector,
+    add,
+    cross,
+    deposit,
+    dot,
+    fetch,
+    greatest,
+    least,
+    mapped,
+    matrix,
+    minus,
+    number,
+    plus,
+    room,
+    set_matrix,
+    set_number,
+    set_vector,
+    times,
+    vector,
+)
+from .packs import LANES, if_less, pack
 
 SHORT = 0.3
 """The longest step, in λ, for which the explicit predictor is tried."""
@@ -82,7 +103,9 @@ def _predict(law: Law, work: Work, strain: Rows, c: float) -> None:
         _set_target(work, i, _explicit(work, i, strain, c, 2.0))
     apply_law(law, work.lengths, work.softer, work.scales, 0.0)
     for i in range(springs):
-        _set_spring(work, i, vector(work.targets, i), least(number(work.softer, i), 4.0 * number(work.factors, i)))
+        _set_spring(
+            work, i, vector(work.targets, i), least(number(work.softer, i), 4.0 * number(work.factors, i))
+        )
     for i in range(springs):
         _set_target(work, i, _explicit(work, i, strain, c, 0.0))
 
@@ -126,7 +149,11 @@ def _compliances(law: Law, work: Work, tangent: bool) -> None:
 @compiled
 def _eliminate(work: Work, strain: Rows, c: float) -> None:
     """The forward sweep for ((I − K) ∂Q/∂F + cA) δF = defect."""
-    kept = minus((1.0, 0.0, 0.0), strain[0]), minus((0.0, 1.0, 0.0), strain[1]), minus((0.0, 0.0, 1.0), strain[2])
+    kept = (
+        minus((1.0, 0.0, 0.0), strain[0]),
+        minus((0.0, 1.0, 0.0), strain[1]),
+        minus((0.0, 0.0, 1.0), strain[2]),
+    )
     for i in range(len(work.factors)):
         q, g, before = vector(work.connectors, i), 1.0 / number(work.factors, i), matrix(work.pivots, i)
         p = times(0.0 - g * number(work.softer, i), mapped(kept, q))
@@ -135,9 +162,15 @@ def _eliminate(work: Work, strain: Rows, c: float) -> None:
         z = plus(plus(plus((0.0, 0.0, 2 * c), g, kept[2]), p[2], q), -c * c, before[2])
         u, v, w = cross(y, z), cross(z, x), cross(x, y)
         scale = 1.0 / dot(x, u)
-        pivot = times(scale, (u[0], v[0], w[0])), times(scale, (u[1], v[1], w[1])), times(scale, (u[2], v[2], w[2]))
+        pivot = (
+            times(scale, (u[0], v[0], w[0])),
+            times(scale, (u[1], v[1], w[1])),
+            times(scale, (u[2], v[2], w[2])),
+        )
         set_matrix(work.pivots, i + 1, pivot)
-        set_vector(work.changes, i + 1, mapped(pivot, plus(vector(work.defects, i), c, vector(work.changes, i))))
+        set_vector(
+            work.changes, i + 1, mapped(pivot, plus(vector(work.defects, i), c, vector(work.changes, i)))
+        )
 
 
 @compiled
@@ -147,10 +180,28 @@ def _substitute(work: Work, c: float) -> None:
     change = vector(work.changes, springs + 1)
     for i in range(springs - 1, -1, -1):
         change = plus(vector(work.changes, i + 1), c, mapped(matrix(work.pivots, i + 1), change))
-        q, taken, factor = vector(work.connectors, i), times(number(work.weights, 0), change), number(work.factors, i)
+        q, taken, factor = (
+            vector(work.connectors, i),
+            times(number(work.weights, 0), change),
+            number(work.factors, i),
+        )
         g = 1.0 / factor
         along = 1.0 + 2 * c * factor - g * number(work.softer, i) * dot(q, taken)
         _set_target(work, i, plus(times(along, q), g + 2 * c, taken))
+
+
+@compiled
+def _balance(law: Law, work: Work) -> None:
+    """Add what is left of the defect to Q, unless that takes half the spring's room.
+
+    A defect in the balance acts on the slowest mode, whose own forces are N² times weaker than a spring's.
+    This makes it an error in a spring's force, which the Rouse matrix weakens just as much.
+    """
+    for i in range(len(work.factors)):
+        q, defect = vector(work.connectors, i), vector(work.defects, i)
+        moved = add(q, defect)
+        share = if_less((2.0 * dot(moved, moved), dot(q, q) + law.extensibility, 1.0, 0.0))
+        set_vector(work.connectors, i, plus(q, share, defect))
 
 
 @compiled
@@ -177,6 +228,7 @@ def _solve_pack(law: Law, work: Work, strain: Rows, h: float) -> int:
         _eliminate(work, strain, c)
         _substitute(work, c)
         _settle(law, work, c)
+    _balance(law, work)
     return unsettled
 
 

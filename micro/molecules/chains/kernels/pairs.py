@@ -7,7 +7,26 @@ import numpy as np
 from .....common.state import Array
 from ....kernels.jit import inlined
 from .jit import compiled
-from .lanes import (Rows, Vector, add, deposit, dot, fetch, greatest, least, mapped, matrix, minus, number, plus, room, set_matrix, set_number, set_vector, times, vector)
+from .lanes import (
+    Rows,
+    Vector,
+    add,
+    deposit,
+    dot,
+    fetch,
+    greatest,
+    least,
+    mapped,
+    matrix,
+    minus,
+    number,
+    plus,
+    room,
+    set_matrix,
+    set_vector,
+    times,
+    vector,
+)
 from .packs import LANES, Pack, if_less, pack, root
 
 SMALLEST_PIVOT = 1e-12
@@ -159,10 +178,18 @@ def _reduced_block(pairs: Pairs, m: int, n: int) -> Rows:
     """D_mn − Σ L_mk L_nkᵀ over k < n."""
     r, zero = minus(vector(pairs.places, m), vector(pairs.places, n)), pack((0.0,))
     p, q = _mobility(r, pairs.radius)
-    x, y, z = plus((p, zero, zero), q * r[0], r), plus((zero, p, zero), q * r[1], r), plus((zero, zero, p), q * r[2], r)
+    x, y, z = (
+        plus((p, zero, zero), q * r[0], r),
+        plus((zero, p, zero), q * r[1], r),
+        plus((zero, zero, p), q * r[2], r),
+    )
     for k in range(n):
         left, right = matrix(pairs.blocks, m * (m + 1) // 2 + k), matrix(pairs.blocks, n * (n + 1) // 2 + k)
-        x, y, z = _less_product(x, left[0], right), _less_product(y, left[1], right), _less_product(z, left[2], right)
+        x, y, z = (
+            _less_product(x, left[0], right),
+            _less_product(y, left[1], right),
+            _less_product(z, left[2], right),
+        )
     return x, y, z
 
 
@@ -183,7 +210,11 @@ def _shake(pairs: Pairs) -> None:
         q = 1.0 / root((greatest(y[1] - yx * yx, SMALLEST_PIVOT),))
         zy = (z[1] - zx * yx) * q
         r = 1.0 / root((greatest(z[2] - zx * zx - zy * zy, SMALLEST_PIVOT),))
-        inverse = (p, zero, zero), (0.0 - yx * p * q, q, zero), ((yx * zy * q - zx) * p * r, 0.0 - zy * q * r, r)
+        inverse = (
+            (p, zero, zero),
+            (0.0 - yx * p * q, q, zero),
+            ((yx * zy * q - zx) * p * r, 0.0 - zy * q * r, r),
+        )
         set_matrix(blocks, row + m, inverse)
         block = (1.0 / p, zero, zero), (yx, 1.0 / q, zero), (zx, zy, 1.0 / r)
         set_vector(pairs.velocities, m, add(velocity, mapped(block, vector(pairs.forces, m))))
