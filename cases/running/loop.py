@@ -15,6 +15,7 @@ from ..output.summary import as_run, blank_summary, closing_line, write_summary
 from ..output.vtk import write_collection
 from ..plots.run import plot_run
 from ..rheometry.readings import write_readings
+from ..rheometry.sizes import write_distribution
 from ..simulations.integrator import build_integrator
 from .checkpoint import Checkpoints
 from .failure import describe
@@ -99,6 +100,9 @@ class Run:
         self._checkpoint()
         self.summary |= {"status": "stopped" if reason else "completed", "reason": reason}
         with self._watch.phase("output"):
+            if self.case.output.distribution:
+                lengths = self._simulation.lengths()
+                on_root(self.comm, lambda: write_distribution(self.folder, lengths))
             self.summary = on_root(self.comm, self._conclude)
         for note in self.summary["notes"]:
             self.progress.say(f"note: {note}")

@@ -21,6 +21,7 @@ from ..diagnostics.newtonian import survey_flow
 from ..input.schema.case import Case
 from ..output.fields import FieldWriter
 from ..output.profiles import Profiles, write_profiles
+from ..rheometry.sizes import connectors, end_to_end
 from .domain import build_domain
 from .form_cache import compiling
 from .memory import require_memory
@@ -96,6 +97,19 @@ class Flow:
         for index, probe in enumerate(self._probe_names):
             row |= {f"{probe}.{name}": values[index] for name, values in columns.items()}
         return {name: float(value) for name, value in row.items()}
+
+    def lengths(self) -> dict[str, Array]:
+        """The molecules' lengths from end to end, `(1, size)`, at the node nearest to each probe."""
+        assert self.polymer and self._probes
+        field, points, lengths = self.polymer.field, self.polymer.points, {}
+        for name, point in zip(self._probe_names, self._probes.points, strict=True):
+            distances, offers = np.linalg.norm(points - point, axis=1), []
+            # The key settles a tie, so that the partition does not.
+            for node in np.lexsort((field.nodes.keys, distances))[:1]:
+                own = end_to_end(connectors(self.polymer.ensemble(int(node))[None], field.model.dimension))
+                offers.append((distances[node], field.nodes.keys[node], own))
+            lengths[name] = min(offer for each in self._comm.allgather(offers) for offer in each)[-1]
+        return lengths
 
     def write_fields(self, folder: Path, index: int, time: float) -> None:
         """Write snapshot `index`: the fields, and the profiles along lines and walls."""

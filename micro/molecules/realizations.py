@@ -150,7 +150,7 @@ class Realizations(Ensembles):
 
     def reset(self, members: Array) -> None:
         assert self._resting
-        self._present[members], self.means[members] = self._resting.configurations, self._resting.means
+        self._present[members], self.means[members] = self._resting._present, self._resting.means
 
     def _followers(self) -> list["Realizations"]:
         return [each for each in (self.companion, self._resting) if each]

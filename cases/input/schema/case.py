@@ -110,6 +110,12 @@ class Case(Section):
             self._check_flow(self.mesh)
         else:
             self._check_standalone()
+        _refuse(
+            self.output.distribution
+            and (self.general or not self.polymer or (self.mesh and not self.output.probes)),
+            "output.distribution needs a [polymer] section, the default acceleration.matching and basis, "
+            "and in a flow output.probes. Add what is missing, or remove it.",
+        )
         if self.polymer:
             self._check_molecules(self.polymer)
         self._check_stepping()

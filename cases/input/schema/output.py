@@ -30,5 +30,6 @@ class Output(Section):
     pressures: tuple[Name, ...] = ()
     wall_shear: tuple[Name, ...] = ()
     stream_function: Boolean = False
+    distribution: Boolean = False
     probes: dict[Name, Point] = Field(default_factory=dict)
     lines: dict[Name, Line] = Field(default_factory=dict)

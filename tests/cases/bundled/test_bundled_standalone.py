@@ -65,7 +65,8 @@ def history_of(name, folder, *overrides):
 
 
 def test_every_standalone_case_is_tested():
-    assert {name for name, kind, _ in describe_cases() if kind == "standalone"} == set(GRADIENTS)
+    """The DNA is a chain, and is tested with the sizes of molecules."""
+    assert {name for name, kind, _ in describe_cases() if kind == "standalone"} == {*GRADIENTS, "dna"}
 
 
 @pytest.mark.parametrize("name", GRADIENTS)
