@@ -23,7 +23,6 @@ COARSE_CYLINDER = (
     "time.end=6",
     "mesh.parameters.refinement=0.15",
 )
-DIVERGING = (*PLAIN, "parameters.De=20", "time.step=0.1", "time.end=100", "mesh.parameters.refinement=0.2")
 DRAG = 118.518  # Alves, Pinho, Oliveira 2001
 
 
@@ -111,24 +110,20 @@ def test_the_advice_fits_the_place_and_the_spring():
 
 @pytest.mark.slow
 @pytest.mark.mpi
-def test_a_wrong_drag_and_a_divergence_get_the_same_words_on_any_ranks(tmp_path):
+def test_a_wrong_drag_gets_the_same_words_on_any_ranks(tmp_path):
     source = """
         import json, sys
         from mpi4py import MPI
         from petsc4py import PETSc  # starting it takes all ranks
         from micromacro.cases import load_case, run_case
 
-        coarse, diverging = json.loads(sys.argv[1])
+        coarse = json.loads(sys.argv[1])
         for ranks in (1, 2, 3):
             comm = MPI.COMM_WORLD.Split(int(MPI.COMM_WORLD.rank < ranks))
             if MPI.COMM_WORLD.rank < ranks:
                 run_case(load_case("cylinder", coarse), f"coarse-{ranks}", comm=comm, quiet=True)
-        try:
-            run_case(load_case("contraction", diverging), "diverging", quiet=True)
-        except RuntimeError:
-            pass
         """
-    run_script(3, source, tmp_path, json.dumps([COARSE_CYLINDER, DIVERGING]), timeout=120)
+    run_script(3, source, tmp_path, json.dumps(COARSE_CYLINDER))
     one, *others = (summary_of(tmp_path / f"coarse-{ranks}") for ranks in (1, 2, 3))
     assert abs(2 * one["final"]["cylinder.force_x"] / DRAG - 1) > 0.05 and one["resolved"] is False
     (note,) = complaints(one)
@@ -137,6 +132,12 @@ def test_a_wrong_drag_and_a_divergence_get_the_same_words_on_any_ranks(tmp_path)
         assert complaints(other) == [note] and other["numbers"] == pytest.approx(one["numbers"])
         for name, indicator in one["indicators"].items():
             assert other["indicators"][name] == pytest.approx(indicator, rel=1e-5, abs=1e-9)
-    failed = summary_of(tmp_path / "diverging")
-    assert (failed["status"], failed["resolved"]) == ("failed", False)
-    assert "boundar" in failed["reason"] and "Hookean" in failed["reason"]
+
+
+def test_a_divergence_names_its_boundary_in_the_error_and_the_summary(tmp_path):
+    sides = [f"boundary.{side}={{velocity=['5*x', '-5*y']}}" for side in ("left", "right", "bottom", "top")]
+    fast = ("polymer.relaxation_time=2", "polymer.viscosity=1e-12", "time.end=10", "time.step=0.02")
+    with pytest.raises(RuntimeError, match=r"diverged .*\)\. That is .*boundar") as caught:
+        run(tmp_path, CHANNEL, *PLAIN, *fast, *sides, "boundary.left={type='symmetry'}")
+    failed = summary_of(tmp_path / "out")
+    assert (failed["status"], failed["resolved"], failed["reason"]) == ("failed", False, str(caught.value))
