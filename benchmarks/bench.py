@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from . import bench_cylinder, bench_kernels, bench_standalone
+from .speed import chains
 from .speed.flow_3d import flow_3d_apart
 from .table import print_header, print_rows
 
@@ -17,6 +18,8 @@ MEASURES = {
     "ranks": bench_kernels.ranks,
     "growth": bench_kernels.growth,
     "model": bench_kernels.model,
+    "chain-step": chains.steps,
+    "chain-error": chains.equal_error,
     "flow-3d": flow_3d_apart,
     "diffrax": bench_standalone.against_diffrax,  # last, as JAX leaves threads behind
 }
