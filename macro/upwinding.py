@@ -14,6 +14,7 @@ import ufl
 from dolfinx import fem
 
 from ..common.state import Array
+from .boundaries.symmetry import area_normals
 from .mesh.domain import facet_sides
 from .spaces import Spaces
 
@@ -30,7 +31,12 @@ class Upwinding:
         """`viscosities` are the solvent's and the polymers'."""
         self._spaces, (self._solvent, self._polymer) = spaces, viscosities
         self._stress, self._modulus = stress, modulus
-        self._open = facet_sides(spaces.mesh, open_facets)[:, 0]
+        self._open, cell = np.unique(facet_sides(spaces.mesh, open_facets)[:, 0], return_inverse=True)
+        normals = np.zeros((len(self._open), spaces.dim))
+        np.add.at(normals, cell, area_normals(spaces.domain, open_facets))
+        self._normals = normals / np.linalg.norm(normals, axis=1, keepdims=True).clip(
+            min=np.finfo(float).tiny
+        )
         mesh, dim = spaces.mesh, spaces.dim
         cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
         middle = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
@@ -65,10 +71,11 @@ class Upwinding:
         projector = along[:, :, None] * along[:, None]
         tension = np.einsum("cij,cij->c", projector, stress)
         across = np.einsum("cij,cij->c", np.eye(dim) - projector, modulus) / (dim - 1)
-        # Nothing but the boundary's terms holds a strand that leaves, and near full extension it is far
-        # stiffer than it is tense.
-        stiffness = np.einsum("cij,cij->c", projector, modulus) - across
-        tension[self._open] = np.maximum(tension, stiffness)[self._open]
+        # Only the boundary's terms hold a strand that crosses an open boundary, at whatever angle, and near
+        # full extension it is far stiffer than it is tense.
+        stiffnesses = np.linalg.eigvalsh(modulus[self._open])
+        tension[self._open], across[self._open] = np.ptp(stiffnesses, axis=1), stiffnesses[:, 0]
+        along[self._open] = self._normals
         # Stress leaves a cell with the stream, or relaxes. The modulus across the stream is about η_p/λ.
         passage = np.einsum("cij,cj->ci", self._inverses, u)
         rate = np.sqrt(np.einsum("ci,ci->c", passage, passage)) + np.abs(across) / self._polymer

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -61,10 +62,19 @@ def contraction(start: Start, de: int) -> Iterator[Row]:
     yield Row(f"Contraction, De = {de}: vortex length", run, vortex_length(run), None, *VORTEX_LENGTH[de])
 
 
+def wake(start: Start) -> Iterator[Row]:
+    """The check is that the run ends."""
+    run = start("wake", str(Path(__file__).with_name("wake.toml")))
+    yield Row(
+        "FENE-P wake through an outlet: largest kinetic energy", run, run.history["kinetic_energy"].max()
+    )
+
+
 CHECKS: dict[str, Check] = {
     "fast-channels": partial(straight, pipe=False),
     "fast-pipes": partial(straight, pipe=True),
     "fast-fene": thinning,
+    "wake": wake,
     **{f"fene-p-cylinder-{wi}": partial(fene_p_cylinder, wi=wi) for wi in FENE_P_DRAG},
     **{f"contraction-{de}": partial(contraction, de=de) for de in VORTEX_LENGTH},
 }

@@ -66,6 +66,12 @@ def test_a_uniform_inflow_keeps_its_flow_rate_beside_walls(channel, top):
     assert FlowRate(flow, "right")() == pytest.approx(2, rel=1e-11)
 
 
+def test_so_it_does_on_triangles_whose_corners_carry_none():
+    domain = box_mesh([[0, 0, 0], [1, 1, 1]], [1, 2, 2])
+    flow = solved(domain, HALF | {"left": Velocity([1, 0, 0]), "back": Wall(), "front": Wall()})
+    assert FlowRate(flow, "right")() == pytest.approx(1, rel=1e-9)
+
+
 def test_what_cannot_take_a_flow_rate_is_refused(channel):
     bent = np.concatenate([channel.facets("left"), channel.facets("top")])
     domain = Domain(channel.mesh, {"bent": bent, "right": channel.facets("right")})
