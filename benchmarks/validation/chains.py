@@ -157,7 +157,7 @@ def channel(start: Start) -> Iterator[Row]:
 
 
 def cylinder(start: Start) -> Iterator[Row]:
-    """Ten beads at Wi = 1, and the dumbbell with their contour length, longest time and viscosity."""
+    """Ten beads at Wi = 1, and the dumbbell with their extensibility, longest time and viscosity."""
     times, b, whole = rouse_times(10), 50, 9 * 50
     common = "time={end=6}", "output.average_from=4", "output.interval=0.25", "ensemble.size=48", QUIET
     viscosity = f"polymer.viscosity={0.41 * (whole + 5) / whole}"

@@ -15,8 +15,10 @@ if TYPE_CHECKING:
 
 RINGING = 0.2
 """What the fast modes lag by, over the squared relative change of the stress in a step."""
-SATURATED = 2.0
+SATURATED = 0.4
 """Over the extensibility: the most that steps too long for the springs' vibrations are off by."""
+ONSET = 5.0
+"""The h f at which half of that is reached."""
 HYDRODYNAMIC, REPULSIVE = 0.02, 2e-4
 """The error of Heun's rule, over h² h*, and over the square of h times the potential's curvature z*/d*⁵."""
 LONGEST_EXPLICIT = 2.0
@@ -35,14 +37,24 @@ def of_ringing(h: float, squared_change: Array) -> Array:
     return RINGING * squared_change * h**2 / (4 + h**2)
 
 
+def of_lag(h: float, springs: int, change: Array, stress: Array) -> Array:
+    """In a smoothly changing flow each such mode lags by h/16 of the `change` of λκ over the step.
+
+    Both arrays are norms, and the `stress` is in units of the modulus.
+    """
+    return springs * h / 16 * change / stress * h**2 / (4 + h**2)
+
+
 def _plateau(factor: Any, extensibility: float) -> Any:
     # A law without an end may stiffen all the same, and nothing then caps its error.
-    return np.minimum((1 - 1 / factor) ** 2, SATURATED / extensibility if extensibility < math.inf else 1.0)
+    return np.minimum(
+        (1 - 1 / factor) ** 2 / 2, SATURATED / extensibility if extensibility < math.inf else 1.0
+    )
 
 
 def of_springs(h: float, factors: Array, extensibility: float) -> Array:
     """The lengths of nonlinear springs are sampled wrongly once a step is longer than their relaxation."""
-    stiffness = (h * factors**2 / 8) ** 2
+    stiffness = (h * factors / ONSET) ** 2
     return _plateau(factors, extensibility) * stiffness / (1 + stiffness)
 
 
@@ -50,7 +62,7 @@ def longest_step(chain: "Chain", error: float) -> float:
     """The h at which the springs at rest, or the interactions, err by `error`."""
     factor = 1 / chain.spring.zero_shear_viscosity()
     plateau = float(_plateau(factor, chain.spring.extensibility))
-    h = 8 / factor**2 * math.sqrt(error / (plateau - error)) if plateau > error else math.inf
+    h = ONSET / factor * math.sqrt(error / (plateau - error)) if plateau > error else math.inf
     if not chain.interacts:
         return h
     repulsion = chain.excluded_volume

@@ -128,11 +128,16 @@ class ChainEnsembles(Realizations):
         factors = self._step(span, stretch, None, self.model.size >= SMALLEST_REDUCED)
         after, h = self.kramers - self.identity, span / self.model.relaxation_time
         size = np.maximum(self.squares(before), self.squares(after)) + (QUIET * self.sampling_error()) ** 2
-        return (
+        rate, change = (self.model.relaxation_time * np.linalg.norm(part, axis=(1, 2)) for part in stretch)
+        signal = self.kramers - self.companion.kramers if self.companion else after
+        # The second term is the fast modes' stress, which remains where the total passes through zero.
+        stress = np.sqrt(self.squares(signal) + (self._springs * (rate + change)) ** 2) + STRESS_FLOOR
+        in_time = (
             accuracy.of_flow(span, stretch.mean, self.relaxation_time)
             + accuracy.of_ringing(h, self.squares(after - before) / (size + STRESS_FLOOR**2))
-            + accuracy.of_springs(h, factors, self._law.extensibility)
+            + accuracy.of_lag(h, self._springs, change, stress)
         )
+        return np.hypot(in_time, accuracy.of_springs(h, factors, self._law.extensibility))
 
     def longest_step(self, tolerance: float) -> float:
         """Half the tolerance goes to what does not depend on the flow."""
