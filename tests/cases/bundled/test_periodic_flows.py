@@ -41,7 +41,7 @@ def test_kolmogorov(tmp_path, settings, rate):
 
 def test_four_roll_mill(tmp_path):
     """Hookean dumbbells of vanishing viscosity, in the extension at rate 1 of the stagnation point."""
-    passive = ("polymer.spring=hookean", "parameters.Wi=0.2", "parameters.seed=0", "mesh.cells=[16, 16]")
+    passive = ("polymer.spring=hookean", "parameters.Wi=0.2", "mesh.cells=[16, 16]")
     history = run(tmp_path, "four-roll-mill", *NEWTONIAN, *passive, "time.end=2")
     assert history["stagnation.extension"][-1] == pytest.approx(1 / 0.6 + 1 / 1.4 + 1, rel=0.02)
     fields = read_fields(tmp_path)
@@ -69,3 +69,16 @@ def test_check_names_the_partners():
 def test_refusals(tmp_path, setting, message):
     with pytest.raises(ValueError, match=message):
         run(tmp_path, "four-roll-mill", "mesh.cells=[3, 3]", setting)
+
+
+@pytest.mark.slow
+def test_elastic_waves(tmp_path):
+    """Oldroyd-B waves have the exponent 0.0698 ± 0.2587i. The growth needs a finer mesh than this one."""
+    hookean = ("polymer={spring='hookean', viscosity=0.5, relaxation_time=10}", "ensemble.size=16")
+    small = ("mesh.cells=[10, 24]", "time.step=0.5", "time.end=110", "output.field_interval=110")
+    history = run(tmp_path, "elastic-waves", *hookean, *small, "parameters.seed=1e-7")
+    wave = (history["crest.u_y"] - history["trough.u_y"])[history["t"] >= 70]
+    recurrence = np.linalg.lstsq(np.column_stack([wave[1:-1], wave[:-2]]), -wave[2:])[0]
+    exponent = np.log(np.roots([1, *recurrence])[0]) / 2
+    assert exponent.real == pytest.approx(0.069813, rel=0.25)
+    assert abs(exponent.imag) == pytest.approx(0.258743, rel=0.03)
