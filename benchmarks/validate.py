@@ -7,11 +7,11 @@ from pathlib import Path
 
 from .runs import Run, run
 from .table import print_header, print_rows, verdict
-from .validation import chains, elastic, standard
+from .validation import chains, elastic, standard, periodic
 from .validation.picture import draw
 from .validation.rows import Row
 
-CHECKS = standard.CHECKS | elastic.CHECKS | chains.CHECKS
+CHECKS = standard.CHECKS | elastic.CHECKS | chains.CHECKS | periodic.CHECKS
 
 
 def _cells(row: Row) -> list[str]:
