@@ -83,7 +83,6 @@ def test_moving_by_whole_cells_and_resuming_change_nothing(tmp_path):
         for name in ("velocity", "pressure", "stress"):
             plain = grid("plain", name)
             change = np.abs(np.roll(plain, np.multiply(2, cells), (0, 1)) - grid(folder, name)).max()
-            print(folder, name, change / np.abs(plain).max())
             assert change < 1e-8 * np.abs(plain).max() and np.ptp(plain, axis=(0, 1)).max() > 0.01
         drops = [read_history(tmp_path / each)["left.pressure_drop"] for each in ("plain", folder)]
         assert drops[1] == pytest.approx(drops[0], rel=1e-8)
