@@ -13,7 +13,7 @@ from tests.numpy_chain import numpy_chain_step
 
 from ..timing import Row, at_least, at_most, fastest, figure, percent
 
-B, STEP, SIZE = 50, 0.05, 1024
+B, STEP, SIZE = 50, 0.05, 1000
 SHEAR, EXTENSION = np.array([[0, 1.0, 0], [0, 0, 0], [0, 0, 0]]), np.diag([1, -0.5, -0.5])
 PLAIN_STEPS = (16, 8, 4, 2, 1, 0.5)
 REFERENCE_STEP = 0.25
