@@ -7,7 +7,7 @@ from pathlib import Path
 
 from .runs import Run, run
 from .table import print_header, print_rows, verdict
-from .validation import chains, elastic, standard, periodic
+from .validation import chains, elastic, periodic, standard
 from .validation.picture import draw
 from .validation.rows import Row
 

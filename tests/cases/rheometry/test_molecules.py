@@ -48,7 +48,9 @@ def test_sizes_at_rest(tmp_path):
 def test_dna_is_stretched_as_published(tmp_path):
     case = load_case("dna", ["ensemble.replicas=1", "output.plots=false"])
     history = run(case, tmp_path)
-    assert history["span_x"][history["t"] > case.output.average_from].mean() / (28 * 120**0.5) == pytest.approx(0.628, abs=0.03)
+    assert history["span_x"][history["t"] > case.output.average_from].mean() / (
+        28 * 120**0.5
+    ) == pytest.approx(0.628, abs=0.03)
 
 
 def test_the_section_knows_its_viscosity_and_time(tmp_path):

@@ -38,7 +38,8 @@ def history_of(time, shear):
 def table(path):
     with open(path) as file:
         header, *rows = csv.reader(file)
-    return dict(zip(header, np.array(rows, float).T, strict=True))
+    columns = dict(zip(header, np.array(rows).T, strict=True))
+    return {name: column.astype(float) for name, column in columns.items() if name != "status"}
 
 
 def assert_close(found, name, exact, scale=None):
