@@ -6,7 +6,7 @@ TYPED := .mypy_cache/root
 export OPENBLAS_NUM_THREADS ?= 1
 export OMP_NUM_THREADS ?= 1
 
-.PHONY: run setup test lint validate bench
+.PHONY: run setup test quick lint validate bench
 
 run: setup
 	$(BIN)/mpirun -n 2 $(BIN)/micromacro run cylinder --overwrite $(ARGS)
@@ -21,6 +21,10 @@ test: setup
 	$(BIN)/python tests/warm_up.py
 	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
 
+quick: setup
+	$(BIN)/python tests/warm_up.py
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow and not mpi" $(ARGS)
+
 # mypy finds a package by its folder's name, so it gets a folder called micromacro.
 lint: setup
 	$(BIN)/ruff check .
@@ -32,6 +36,7 @@ lint: setup
 
 validate: setup
 	$(BIN)/python -m benchmarks.validate $(ARGS)
+	$(if $(ARGS),,$(BIN)/python -m benchmarks.integrator.accuracy)
 	$(if $(ARGS),,$(BIN)/python -m benchmarks.belief)
 	$(if $(ARGS),,$(BIN)/python -m benchmarks.square_contraction)
 

@@ -3,25 +3,24 @@
 import argparse
 from pathlib import Path
 
-from . import bench_cylinder, bench_kernels, bench_standalone
-from .speed import chains
+from .integrator import speed
+from .speed import chains, first_run, kernels, standalone, variance
 from .speed.flow_3d import flow_3d_apart
 from .table import print_header, print_rows
 
 MEASURES = {
-    "oscillating": bench_standalone.oscillating,
-    "start-up": bench_standalone.start_up,
-    "same-step": bench_cylinder.same_step,
-    "equal-error": bench_cylinder.equal_error,
-    "variance": bench_cylinder.variance,
-    "kernel": bench_kernels.kernel,
-    "ranks": bench_kernels.ranks,
-    "growth": bench_kernels.growth,
-    "model": bench_kernels.model,
+    "equal-error": speed.equal_error,
+    "untouched": speed.untouched,
+    "first-run": first_run.first_run,
+    "variance": variance.variance,
+    "kernel": kernels.kernel,
+    "ranks": kernels.ranks,
+    "growth": kernels.growth,
+    "model": kernels.model,
     "chain-step": chains.steps,
     "chain-error": chains.equal_error,
     "flow-3d": flow_3d_apart,
-    "diffrax": bench_standalone.against_diffrax,  # last, as JAX leaves threads behind
+    "diffrax": standalone.against_diffrax,  # last, as JAX leaves threads behind
 }
 
 

@@ -2,6 +2,8 @@
 
 import ast
 import importlib
+import re
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -14,6 +16,7 @@ FORBIDDEN = {
     "coupling": {"cases"},
     "cases": set(),
 }
+LIBRARY_NAMES = {"_replace", "_fields", "_asdict", "_make", "_exit", "_cpp_object"}
 
 
 @pytest.mark.parametrize("package", ["micro", "macro", "coupling", "cases"])
@@ -31,3 +34,22 @@ def test_a_package_imports_only_what_lies_below_it(package):
                 module = getattr(node, "module", None)
                 names = [module] if module else [alias.name for alias in node.names]
                 assert not {name.split(".")[0] for name in names} & (FORBIDDEN[package] | {"h5py"}), path
+
+
+def test_no_package_uses_a_private_name_of_another():
+    """A private attribute of anything but `self` must be one that the same package defines."""
+    for package in FORBIDDEN:
+        nodes = [n for p in (ROOT / package).rglob("*.py") for n in ast.walk(ast.parse(p.read_bytes()))]
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+        own = {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+        own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)} | LIBRARY_NAMES
+        used = {node.attr for node in attributes}
+        used |= {alias.name for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names}
+        assert {name for name in used - own if re.match(r"_[a-z]", name)} == set(), package
+
+
+def test_folders_are_small_and_all_are_installed():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    folders = {path.parent for package in FORBIDDEN for path in (ROOT / package).rglob("*.py")}
+    assert {".".join(["micromacro", *folder.relative_to(ROOT).parts]) for folder in folders} == set(listed)
+    assert [folder for folder in folders if len(list(folder.glob("[!_]*.py"))) > 13] == []

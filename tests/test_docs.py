@@ -6,6 +6,8 @@ line before a block changes that:
     <!-- file: NAME -->          write the block to that file
     <!-- not run: REASON -->     skip it; Python and TOML must still parse
     <!-- test with: WORDS -->    add the words to each `micromacro run` and `micromacro sweep` line
+
+A line that prints, and ends in a comment such as `# about 1.313, 1.630`, must print those numbers.
 """
 
 import os
@@ -22,17 +24,40 @@ import pytest
 from launch import BIN
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(
     r"^(?: *<!-- *(?P<marker>[^\n]*?) *-->\s*\n)?"
     r"(?P<indent> *)```(?P<language>\w*)\n(?P<code>.*?)^(?P=indent)```$",
     re.MULTILINE | re.DOTALL,
 )
 
+CLAIM = re.compile(r"^( *)print(\(.*\))  # about ([-0-9.e, ]*[0-9])(?::.*)?$", re.MULTILINE)
+CHECKER = """
+import numpy as _np
+_claims = {}
+def _claimed(line, numbers):
+    def record(*values):
+        print(*values)
+        _claims.setdefault((line, numbers), []).extend(_np.concatenate([_np.ravel(v) for v in values]))
+    return record
+def _check_claims():
+    for (line, numbers), printed in _claims.items():
+        _np.testing.assert_allclose(printed, numbers, rtol=0.02, atol=1e-9 * max(numbers), err_msg=line)
+    _claims.clear()
+_page = {'__name__': '__main__', '_claimed': _claimed}
+"""
+
+
+def with_claims(code):
+    for line in code.splitlines():
+        unchecked = re.match(r" *print\(.*\)  # .*\d", line) and not CLAIM.match(line)
+        assert not unchecked, f"Write the numbers as `# about 1, 2`, so that they are checked: {line}"
+    return CLAIM.sub(lambda m: f"{m[1]}_claimed({m[0]!r}, ({m[3]},)){m[2]}", code)
+
 
 def program(page):
     """The Python statements that do what a page says."""
-    statements = ["import pathlib as _pathlib, subprocess as _subprocess", "_page = {'__name__': '__main__'}"]
+    statements = ["import pathlib as _pathlib, subprocess as _subprocess", CHECKER]
     for block in BLOCK.finditer(page):
         language, code = block["language"], textwrap.dedent(block["code"])
         marker, _, argument = (part.strip() for part in (block["marker"] or "").partition(":"))
@@ -47,7 +72,9 @@ def program(page):
             statements.append(f"_pathlib.Path({argument!r}).write_text({code!r}, encoding='utf-8')")
         elif marker != "not run" and language == "python":
             name = f"<block at line {page.count(chr(10), 0, block.start('code')) + 1}>"
-            statements.append(f"exec(compile({code!r}, {name!r}, 'exec'), _page)")
+            statements.append(
+                f"exec(compile({with_claims(code)!r}, {name!r}, 'exec'), _page); _check_claims()"
+            )
         elif marker != "not run" and language in ("sh", "bash", "shell"):
             command = r"^([^#\n]*micromacro (?:run|sweep) [^\n]*?)(?: +#[^\n]*)?$"
             code = re.sub(command, rf"\1 {argument}", code.replace("\\\n", " "), flags=re.MULTILINE)
@@ -111,3 +138,7 @@ def test_runner_obeys_markers_and_sees_failures(tmp_path):
     code, output = run_page(page, tmp_path)
     assert code == 0 and "squared 16" in output and "\nmicromacro run x --more\n" in output
     assert run_page("```sh\nfalse\ntrue\n```\n", tmp_path)[0] != 0
+    for claim, passes in (("4, 0.5", True), ("4, 0.6", False)):
+        assert (
+            run_page(f"```python\nprint([2 * 2], 0.5)  # about {claim}\n```\n", tmp_path)[0] == 0
+        ) == passes

@@ -13,7 +13,7 @@ def exercise(system):
 
 
 def standalone():
-    for d in (3, 1):
+    for d in (3, 1, 2):
         exercise(Dumbbells(Fene(50), np.eye(d), dimension=d, size=200))
 
 

@@ -1,6 +1,6 @@
 """Homogeneous FENE flows, from mild to very strong."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,8 @@ class Flow(Problem):
     gradient: Any
     extensibility: float
     end: float
-    size: int = 12_500
-    runs: int = 16
+    size: int = field(default=12_500, kw_only=True)
+    runs: int = field(default=16, kw_only=True)
 
     def case(self, settings: dict[str, Any]) -> Case:
         polymer = {"spring": "fene", "extensibility": self.extensibility, "dimension": len(self.gradient)}

@@ -13,7 +13,7 @@ from ...common.ranks import on_root
 from ...common.state import State
 
 CHECKPOINTS = "checkpoints"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 """Of the names and meanings of what is stored. The container has a version of its own."""
 
 
@@ -42,10 +42,10 @@ class Checkpoints:
                 warn(f"{error}. Falling back to the checkpoint before it.")
                 continue
             version = archive.metadata.get("checkpoint_version")
-            if version != FORMAT_VERSION:
+            if version not in range(1, FORMAT_VERSION + 1):
                 raise InputError(
-                    f"{path} is a checkpoint of format version {version}, and this micromacro reads version "
-                    f"{FORMAT_VERSION}. Upgrade micromacro."
+                    f"{path} is a checkpoint of format version {version}, and this micromacro reads "
+                    f"versions 1 to {FORMAT_VERSION}. Upgrade micromacro."
                 )
             self.latest = path
             return archive

@@ -258,7 +258,7 @@ class Run:
             summary |= {
                 key: int(getattr(integrator, key)) for key in ("micro_steps", "macro_steps", "rejected_steps")
             }
-            summary["step"] = float(integrator.step) if integrator.step < math.inf else None
+            summary["step"] = float(integrator.step) if math.isfinite(integrator.step) else None
             summary["time"] = float(integrator.time)
             summary["gain"] = float(integrator.gain) if integrator.micro_steps else None
             summary["notes"] = [*integrator.notes, *self._notes]

@@ -14,6 +14,7 @@ from ..input.schema.case import Case
 from ..simulations.memory import require_memory
 from ..simulations.remarks import remarks
 from .checkpoint import Checkpoints
+from .compiling import announcing_compilation
 from .failure import all_or_none
 from .folder import holds_results, locked
 from .identity import changed_mesh, changed_settings
@@ -54,6 +55,7 @@ def run_case(
         comm = world() if comm is None else comm
         stopper = stack.enter_context(Stopper(comm, case.time.wall_limit))
         progress = Progress(case.time.end, comm is None or comm.rank == 0, quiet)
+        stack.enter_context(announcing_compilation(progress.say))
         stack.enter_context(locked(folder, comm, progress.warn))
         occupied = on_root(comm, lambda: holds_results(folder))
         if occupied and not (resume or overwrite):

@@ -61,6 +61,7 @@ class Characteristics:
 
     def trace(self, span: float, before: Array, after: Array, paths: Array) -> None:
         """Find the feet in a flow that changes linearly from `before` to `after`, and fill in `paths`."""
+        assert paths.shape[1:] == (3, 9)  # the kernel checks no bounds
         nodes, patch, donors = self._nodes, self.patch, self._donors
         boundary = self.gradient.boundary
         flows = np.stack([boundary.with_intake(before), boundary.with_intake(after)], axis=1)

@@ -97,7 +97,7 @@ class Ensemble(System):
             rates = rates + (((nudged_diffusion - diffusion) / nudge) ** 2).sum((1, 2))
             rate = max(rate, float(sample.mean(np.nan_to_num(rates)[:, None]).mean()))
         # With no rate of its own, the equation is resolved in the time that it is asked to cover.
-        return self._resolution / (rate + (0.1 / span if span else 0.0) or 1.0)
+        return self._resolution / (rate + (0.1 / (abs(time) + span) if span else 0.0) or 1.0)
 
     def _build_moments(self, levels: int | None) -> Moments:
         basis, classical = self._basis, self._matching == "classical"

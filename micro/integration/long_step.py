@@ -19,6 +19,9 @@ from ..kernels.step import largest_factor
 from ..kernels.tensors import exponential, of_member, product, scaled, trace
 from ..kernels.transport import Donors, pick_up
 
+RAMP = 0.2
+"""The share of that rise over which matching fades. A sudden end would make neighbouring nodes differ."""
+
 
 class LongStep(NamedTuple):
     span: float
@@ -30,7 +33,7 @@ class LongStep(NamedTuple):
     seed: np.uint64
     number: int
     fade: float
-    """Matching of the higher moments fades out as E[X·F]/E|X|² rises from half of this to this."""
+    """Matching of the higher moments has faded out when E[X·F]/E|X|² has risen to this."""
 
 
 class Work(NamedTuple):
@@ -44,7 +47,8 @@ class Work(NamedTuple):
 
 @compiled
 def _share_to_match(step: LongStep, before: Array) -> float:
-    return max(0.0, min(1.0, 2 - 2 * trace(before[1]) / (trace(before[0]) * step.fade)))
+    factor = trace(before[1]) / trace(before[0])
+    return max(0.0, min(1.0, (1 - factor / step.fade) / RAMP))
 
 
 @driver

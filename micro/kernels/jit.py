@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, overload, register_jitable
+from numba.extending import intrinsic, overload, register_jitable, typeof_impl
 
 from ...common.state import Array
 from .cache import cached
@@ -21,7 +22,7 @@ _SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in _FILES))
 
 # Counting references to the views of an ensemble costs as much as stepping 200 dumbbells. Without
 # Numba's runtime a kernel cannot allocate, so all of them work in arrays that they are given.
-_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
 def stamped(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -30,19 +31,43 @@ def stamped(function: Callable[..., Any]) -> Callable[..., Any]:
     return function
 
 
+class _Function:
+    """A function that is compiled on first use, in two forms.
+
+    The wrapper through which Python calls it takes longer to compile than most of these functions do. So
+    other kernels call a form that has none. That form lives on in their cached code, and needs no cache.
+    """
+
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        self.py_func, self._options = stamped(function), _OPTIONS | options
+        self.inner = numba.njit(no_cpython_wrapper=True, **self._options)(function)
+
+    @cached_property
+    def _outer(self) -> Any:
+        return cached(numba.njit(**self._options)(self.py_func))
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._outer(*arguments)
+
+
+@typeof_impl.register(_Function)
+def _type_of_function(function: _Function, context: Any) -> Any:
+    return types.Dispatcher(function.inner)
+
+
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile with IEEE semantics, so that a NaN can be detected."""
-    return cached(numba.njit(fastmath=False, **_OPTIONS)(stamped(function)))
+    return _Function(function, fastmath=False)
 
 
 def vectorised(function: Callable[..., Any]) -> Any:
     """Compile a loop over dumbbells. Reordered sums are what allows vector instructions."""
-    return cached(numba.njit(fastmath=True, **_OPTIONS)(stamped(function)))
+    return _Function(function, fastmath=True)
 
 
 def lanewise(function: Callable[..., Any]) -> Any:
     """Compile a loop without reordering, so that an element's result does not depend on its place."""
-    return cached(numba.njit(fastmath={"contract"}, **_OPTIONS)(stamped(function)))
+    return _Function(function, fastmath={"contract"})
 
 
 def inlined(function: Callable[..., Any]) -> Any:

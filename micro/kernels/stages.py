@@ -31,6 +31,8 @@ from .tensors import (
 
 RIDGE = 1e-5
 """Keeps matching smooth where the moments all but determine each other."""
+RECOIL = 0.1
+"""The error in a falling stress over the square of its relative fall in a step; measured after extension."""
 WEAK = 0.25
 """In units of the modulus. A smaller stress responds linearly, and the error of a step is known ahead."""
 
@@ -176,6 +178,7 @@ def stress_error(before: Array, after: Array, strain: Matrix, change: Matrix, h:
 
     With A = E[X⊗X], K = E[X⊗F] and time in λ, A′ = κA + Aκᵀ − K + I holds exactly. By how much the means
     `before` and `after` miss the trapezoidal rule for it is an error in K, once it has had time to build up.
+    Without flow the step is that rule itself, so the speed of a recoil has to count by itself.
     `strain` and `change` are the mean of κ and its change, times the step.
     """
     first, last = symmetric(before[0], 1.0), symmetric(after[0], 1.0)
@@ -186,7 +189,10 @@ def stress_error(before: Array, after: Array, strain: Matrix, change: Matrix, h:
     defect = combine(
         1.0, combine(1.0, growth, h, stress), -1.0, combine(1.0, stretch, 1.0, transpose(stretch))
     )
-    size = max(_relative(stress, kramers), WEAK)
-    stiffness = (diagonal_sum(late) / diagonal_sum(last)) ** 2
+    strength = _relative(stress, kramers)
+    size = max(strength, WEAK)
+    factor, factor_before = diagonal_sum(late) / diagonal_sum(last), diagonal_sum(early) / diagonal_sum(first)
     turnover = _relative(combine(1.0, late, -1.0, early), kramers) / size
-    return _relative(defect, kramers) / (size * (h + turnover / stiffness))
+    recoil = max(0.0, -diagonal_sum(growth)) * factor * factor_before / diagonal_sum(kramers)
+    error = _relative(defect, kramers) / (size * (h + turnover / factor**2)) + RECOIL * recoil**2
+    return error * strength / size  # near rest it is only noise

@@ -25,7 +25,7 @@ REDUCED = 0.1
 """About the share of a step's noise that variance reduction leaves."""
 THIRD_LEVEL = 100
 """The size from which an ensemble has room for three levels of moments."""
-FADE = {"paired": 1.6, "shared noise": 4.0}
+FADE = {"paired": 2.0, "shared noise": 4.0}
 """The spring's mean factor, over that at rest, from which higher moments say too little about the stress
 to pay for their matching. Pairing leaves them less to do."""
 

@@ -5,7 +5,7 @@ import pytest
 from exact import waters_king
 
 from micromacro.coupling import couple
-from micromacro.macro import NavierStokes, Open, Probes, Velocity, Wall, box_mesh
+from micromacro.macro import NavierStokes, Open, Probes, SolverError, Velocity, Wall, box_mesh
 from micromacro.micro import Acceleration, Fene, Hookean, Integrator
 
 PEAK = 2.5
@@ -120,3 +120,36 @@ def test_a_rejected_step_restores_flow_and_polymers():
     assert np.abs(snapshot() - before).max() > 0.01
     system.restore(saved)
     assert np.array_equal(snapshot(), before)
+
+
+@pytest.mark.parametrize("error", [SolverError, RuntimeError, np.linalg.LinAlgError])
+def test_a_solver_that_fails_in_a_jump_rejects_the_step(error):
+    system, speed = channel(cells=6)
+    advance, limit = system.flow.advance, 0.015
+
+    def fragile(time, dt):
+        advance(time, dt)
+        if dt > limit:
+            raise error("too long")
+
+    system.flow.advance = fragile
+    integrator = Integrator(system, 0.002, Acceleration())
+    assert follow(integrator, speed, [1]) == pytest.approx(waters_king(0, np.array([1.0])), abs=0.02 * PEAK)
+    assert integrator.rejected_steps > 3
+    limit = 0
+    with pytest.raises(error, match="too long"):
+        integrator.advance(2)
+
+
+def test_a_short_pulse_of_a_python_body_force_is_found():
+    """It gives the fluid its momentum at once, and the walls have not yet reached the middle."""
+    system, speed = channel(force=lambda x, t: (0.503 < t < 0.523) / 0.02 + 0 * x[0])
+    assert follow(Integrator(system, 0.002, Acceleration()), speed, [0.6]) == pytest.approx([1], abs=0.03)
+
+
+def test_a_tiny_weissenberg_number_takes_long_steps_and_has_no_noise():
+    system, speed = channel(Fene(10), beta=0.5, cells=6, size=200, relaxation_time=1e-3)
+    integrator = Integrator(system, None, Acceleration())
+    viscosity = 0.5 + 0.5 * 10 / 15
+    assert follow(integrator, speed, [4]) == pytest.approx([1.5 / viscosity], rel=0.015)
+    assert integrator.macro_steps < 400

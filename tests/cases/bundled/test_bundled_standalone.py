@@ -11,7 +11,7 @@ from micromacro.cases import load_case, read_history, run_case
 from micromacro.cases.input.catalogue import FOLDER, describe_cases
 
 STANDARD_ERRORS = 5
-BIAS = 0.015  # of the rms stress: what default acceleration may add, and error bars do not hold
+BIAS = 0.015  # of each component's own rms: what default acceleration may add, and error bars do not hold
 PLAIN = ["acceleration.method=none", "ensemble.variance_reduction=false"]
 PATH = np.loadtxt(FOLDER / "trajectory.csv", delimiter=",", skiprows=2).T
 
@@ -78,14 +78,16 @@ def test_stress_follows_the_fokker_planck_equation(tmp_path, name, mode):
     history = history_of(name, tmp_path, *overrides)
     expected = exact(name, tuple(history["t"]))
     peak = max(np.abs(values).max() for values in expected.values())
-    scale = max(rms(values) for values in expected.values())
     for column, values in expected.items():
         error, miss = history[f"{column}_error"], history[column] - values
         assert error.max() < 0.05 * peak, column
         if mode == "plain":
             assert (np.abs(miss) <= STANDARD_ERRORS * error).all(), column
         else:
-            assert rms(miss) <= BIAS * scale + STANDARD_ERRORS * rms(error), column
+            allowed = BIAS * rms(values) + STANDARD_ERRORS * rms(error)
+            assert rms(miss) <= allowed, column
+            # Unless symmetry makes it vanish, a component of zero must not pass.
+            assert allowed < rms(values) / 2 or rms(values) < 1e-9 * peak, column
 
 
 @pytest.mark.parametrize(

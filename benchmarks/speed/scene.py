@@ -1,6 +1,6 @@
 """A field of ensembles in a cellular flow, for timing the ensemble side alone.
 
-`python -m benchmarks.scene CELLS SIZE` prints this scene's figures as JSON, also under mpirun.
+`python -m benchmarks.speed.scene CELLS SIZE` prints this scene's figures as JSON, also under mpirun.
 """
 
 import json
@@ -17,7 +17,7 @@ from micromacro.coupling import PolymerField
 from micromacro.macro import box_mesh
 from micromacro.micro import Fene
 
-from .timing import fastest
+from ..timing import fastest
 
 STEP = 0.002
 

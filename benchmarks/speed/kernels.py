@@ -12,10 +12,10 @@ from scipy import sparse
 
 from tests.numpy_step import numpy_step
 
+from ..runs import BIN, run
+from ..timing import Row, at_least, at_most, fastest, figure
 from . import scene
-from .bench_cylinder import PLAIN, simulate
-from .runs import BIN, run
-from .timing import Row, at_least, at_most, fastest, figure
+from .variance import PLAIN, simulate
 
 LATENCY, BANDWIDTH = 2e-6, 1e9
 """Assumed for the scaling model: seconds a message, and bytes a second for each rank."""
@@ -62,7 +62,7 @@ def kernel(out: Path) -> Iterator[Row]:
 
 
 def _scene(cells: int, size: int, ranks: int = 1) -> dict[str, float]:
-    command = [BIN / "mpirun", "-n", ranks, sys.executable, "-m", "benchmarks.scene", cells, size]
+    command = [BIN / "mpirun", "-n", ranks, sys.executable, "-m", "benchmarks.speed.scene", cells, size]
     return json.loads(subprocess.run(list(map(str, command)), capture_output=True, check=True).stdout)
 
 
@@ -75,7 +75,7 @@ def growth(out: Path) -> Iterator[Row]:
 
 
 def ranks(out: Path) -> Iterator[Row]:
-    for name, settings in (("accelerated", ["time.end=1"]), ("plain", [PLAIN, "time.end=0.2"])):
+    for name, settings in (("accelerated", ["time.end=2"]), ("plain", [PLAIN, "time.end=0.1"])):
         best = {1: np.inf, 2: np.inf}
         for count in (1, 2, 1, 2):
             result = run(

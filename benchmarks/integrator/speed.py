@@ -1,0 +1,126 @@
+"""For `make bench`: the time to reach a total error, against plain runs at their own best δt and J."""
+
+import math
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..timing import Row, at_least
+from . import coupled, homogeneous
+from .problem import Problem, bias, noise, total_error
+
+ERROR = 0.003
+TARGETS = {"mild shear": 4, "cylinder at Wi 0.5": 4}
+ALONE = {"ensemble__replicas": 1}
+SMALLEST = 16
+LARGEST = 1_000_000
+
+
+class Contender(NamedTuple):
+    seconds: float
+    size: int
+    settings: dict[str, Any]
+
+
+class Race(NamedTuple):
+    """`columns` of a problem, over `seeds`."""
+
+    problem: Problem
+    seeds: range
+    columns: Any = slice(None)
+
+    def measure(self, size: int, **settings: Any) -> tuple[np.ndarray, np.ndarray, float]:
+        run = self.problem.repeat(self.seeds, size, **settings)
+        return run.values[..., self.columns], self.problem.reference()[..., self.columns], run.seconds
+
+    def cheapest(self, error: float, probe: int, choices: list[dict[str, Any]]) -> Contender:
+        """For each choice, its bias and noise at the size `probe` give the size that reaches `error`.
+
+        Choices go from long steps to short ones. The search ends once the bias no longer matters.
+        """
+        found = []
+        for settings in choices:
+            try:
+                values, exact, _ = self.measure(probe, **settings)
+            except RuntimeError:
+                continue
+            room, variance = error**2 - bias(values, exact) ** 2, noise(values) ** 2 * len(values)
+            if room > 0 and probe * variance / room < LARGEST:
+                size = max(SMALLEST, math.ceil(probe * variance / room))
+                seconds = min(self.problem.run(size, seed, **settings).seconds for seed in self.seeds[:2])
+                found.append(Contender(seconds, size, settings))
+            if room > 0.85 * error**2:
+                break
+        return min(found, key=lambda contender: contender.seconds)
+
+    def result(self, size: int, settings: dict[str, Any]) -> tuple[float, float]:
+        """The total error, and the seconds."""
+        values, exact, seconds = self.measure(size, **settings)
+        return total_error(values, exact), seconds
+
+    def against_plain(
+        self, ours: Contender, error: float | None, probe: int, steps: list[float]
+    ) -> tuple[str, float]:
+        """The two runs in words, and the ratio of their times. `error` is by default that of our own."""
+        reached, seconds = self.result(ours.size, ours.settings)
+        rival = self.cheapest(error or reached, probe, [{"step": step, **ALONE} for step in steps])
+        theirs, their_seconds = self.result(rival.size, rival.settings)
+        tolerance = ours.settings.get("acceleration__tolerance", 0.01)
+        text = (
+            f"{reached:.2%} in {seconds:.2g} s (tolerance {tolerance:g}, J = {ours.size:,}) "
+            f"against {theirs:.2%} (δt = {rival.settings['step']:.2g}, J = {rival.size:,}); "
+            f"reference ± {noise(self.problem.reference()[..., self.columns]):.2%}"
+        )
+        return text, their_seconds / seconds
+
+
+def _tolerances(*values: float) -> list[dict[str, Any]]:
+    return [{"acceleration__tolerance": value, **ALONE} for value in values]
+
+
+def _homogeneous(tuned: bool) -> Iterator[tuple[str, str, float]]:
+    for name, flow in homogeneous.FLOWS.items():
+        flow.run(200, 1), flow.run(200, 1, flow.end / 20)  # load the kernels
+        race = Race(flow, range(1, 13))
+        steps = [flow.end / (flow.rows * count) for count in (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)]
+        ours = (
+            race.cheapest(ERROR, 8000, _tolerances(0.02, 0.01, 0.005, 0.002))
+            if tuned
+            else Contender(0, 1000, {})
+        )
+        yield name, *race.against_plain(ours, ERROR if tuned else None, 8000, steps)
+
+
+def _flows() -> Iterator[tuple[str, str, float]]:
+    def race(name: str) -> Race:
+        flow = coupled.FLOWS[name]
+        return Race(flow, range(1, 9), flow.columns(next(iter(flow.groups))))
+
+    name = "cylinder at Wi 0.5"
+    ours = race(name).cheapest(0.002, 200, _tolerances(0.01))
+    yield name, *race(name).against_plain(ours, 0.002, 1000, [0.1, 0.05, 0.1 / 3])
+    name = "pulsing-channel"
+    yield name, *race(name).against_plain(Contender(0, 1000, {}), None, 1000, [0.2 / 10, 0.2 / 14])
+    name = "cylinder at Wi 3"
+    yield name, *race(name).against_plain(Contender(0, 500, {}), None, 500, [0.125, 0.5 / 7, 0.05])
+
+
+def _rows(results: Iterable[tuple[str, str, float]]) -> Iterator[Row]:
+    ratios = []
+    for name, text, ratio in results:
+        ratios.append(ratio)
+        yield at_least(f"{name}: {text}", ratio, TARGETS.get(name, 0.8))
+    yield at_least(f"Geometric mean of the {len(ratios)} ratios", float(np.exp(np.mean(np.log(ratios)))), 2)
+
+
+def equal_error(out: Path) -> Iterator[Row]:
+    """On the homogeneous flows, both sides choose their cheapest way to an error of `ERROR`."""
+    return _rows(chain(_homogeneous(tuned=True), _flows()))
+
+
+def untouched(out: Path) -> Iterator[Row]:
+    """The homogeneous flows with no key set: 4 replicas of 1000 dumbbells, at whatever error that gives."""
+    return _rows(_homogeneous(tuned=False))
