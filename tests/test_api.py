@@ -36,6 +36,7 @@ def test_a_package_imports_only_what_lies_below_it(package):
                 assert not {name.split(".")[0] for name in names} & (FORBIDDEN[package] | {"h5py"}), path
 
 
+@pytest.mark.slow
 def test_no_package_uses_a_private_name_of_another():
     """A private attribute of anything but `self` must be one that the same package defines."""
     for package in FORBIDDEN:

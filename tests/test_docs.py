@@ -103,6 +103,7 @@ def run_page(page, folder):
     return process.returncode, output
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_runs(page, tmp_path):
     for name in ("docs", "examples", "benchmarks"):

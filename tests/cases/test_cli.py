@@ -111,6 +111,8 @@ def test_check_notices_a_missing_component(capsys):
     assert "trace reaches 2" in capsys.readouterr().out
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 def test_check_lists_boundaries_and_refuses_once_under_mpirun():
     Path("channel.toml").write_text(CHANNEL)
     done = mpirun(3, BIN / "micromacro", "check", "channel.toml", check=False)
@@ -126,6 +128,7 @@ def test_check_finds_a_probe_outside(capsys):
     assert "far" in capsys.readouterr().err
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize(
     ("arguments", "code", "text"),
     [
@@ -151,6 +154,7 @@ assert not {"numba", "matplotlib", "mpi4py", "pydantic"} & set(sys.modules)
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_standalone_case_loads_neither_mpi_nor_dolfinx():
     source = f"""
 import sys

@@ -106,6 +106,7 @@ def test_a_newer_format_is_not_mistaken_for_damage(tmp_path):
     assert not isinstance(caught.value, DamagedArchiveError)
 
 
+@pytest.mark.mpi
 def test_three_ranks_write_what_two_read_and_all_share_an_error(tmp_path):
     source = """
         from mpi4py import MPI

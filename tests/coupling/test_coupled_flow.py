@@ -37,6 +37,7 @@ def follow(integrator, speed, times):
     return np.array([(integrator.advance(t), speed())[1] for t in times])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("step", "acceleration", "gain"),
     [
@@ -57,6 +58,7 @@ def test_every_method_follows_waters_and_king(step, acceleration, gain):
     assert integrator.gain > 0.999 * gain
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("step", "acceleration"), [(0.02, None), (0.002, Acceleration())])
 def test_fene_follows_the_fokker_planck_solution(step, acceleration):
     system, speed = channel(Fene(50), size=2000 if acceleration is None else 300)
@@ -64,6 +66,7 @@ def test_fene_follows_the_fokker_planck_solution(step, acceleration):
     assert np.abs(ours - [2.437, 1.928, 1.816, 1.953]).max() < 0.02 * PEAK
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("accelerated", [False, True])
 def test_the_coupling_is_of_second_order_in_time(accelerated):
     errors, times = [], np.arange(1, 6) * 0.4
@@ -76,6 +79,7 @@ def test_the_coupling_is_of_second_order_in_time(accelerated):
     assert -np.diff(np.log2(errors)) == pytest.approx(2, abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_thin_solvent_is_stable_far_beyond_the_explicit_limit():
     """Explicit coupling would need a step below η_s/τ_xx, about 0.003."""
     domain = box_mesh([[0, -1], [4, 1]], [6, 8])
@@ -89,6 +93,7 @@ def test_a_thin_solvent_is_stable_far_beyond_the_explicit_limit():
     assert system.polymer.stress.x.array[::4] == pytest.approx(2 * 0.95 * 9 * y**2, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [{"angle": np.pi / 6}, {"length": 1e-4, "time": 1e-2, "viscosity": 1e-3}])
 def test_a_rotated_or_a_tiny_channel_gives_the_plain_answer(units):
     times, results = np.array([0.5, 1, 2]), []
@@ -101,6 +106,7 @@ def test_a_rotated_or_a_tiny_channel_gives_the_plain_answer(units):
     assert results[0] == pytest.approx(waters_king(0, times), abs=0.02 * PEAK)
 
 
+@pytest.mark.slow
 def test_a_rejected_step_restores_flow_and_polymers():
     """The force comes on inside a long step, which error control has to take back."""
     system, speed = channel(force=lambda x, t: 3.0 * (t > 0.737) + 0 * x[0])
@@ -122,6 +128,7 @@ def test_a_rejected_step_restores_flow_and_polymers():
     assert np.array_equal(snapshot(), before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [SolverError, RuntimeError, np.linalg.LinAlgError])
 def test_a_solver_that_fails_in_a_jump_rejects_the_step(error):
     system, speed = channel(cells=6)
@@ -141,12 +148,14 @@ def test_a_solver_that_fails_in_a_jump_rejects_the_step(error):
         integrator.advance(2)
 
 
+@pytest.mark.slow
 def test_a_short_pulse_of_a_python_body_force_is_found():
     """It gives the fluid its momentum at once, and the walls have not yet reached the middle."""
     system, speed = channel(force=lambda x, t: (0.503 < t < 0.523) / 0.02 + 0 * x[0])
     assert follow(Integrator(system, 0.002, Acceleration()), speed, [0.6]) == pytest.approx([1], abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_tiny_weissenberg_number_takes_long_steps_and_has_no_noise():
     system, speed = channel(Fene(10), beta=0.5, cells=6, size=200, relaxation_time=1e-3)
     integrator = Integrator(system, None, Acceleration())

@@ -115,6 +115,7 @@ def test_axisymmetric_extension_has_a_hoop_stress():
     assert polymer.hoop_stress.x.array == pytest.approx(radial, rel=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["semi-implicit", "euler-maruyama"])
 def test_interpolation_never_leaves_a_dumbbell_outside_the_ball(scheme):
     mesh = square(4)
@@ -123,6 +124,7 @@ def test_interpolation_never_leaves_a_dumbbell_outside_the_ball(scheme):
     assert 8 < max((polymer.ensemble(i) ** 2).sum(0).max() for i in range(polymer.nodes)) < 10
 
 
+@pytest.mark.slow
 def test_single_precision_storage_changes_little():
     mesh = square()
     u = velocity(mesh, lambda x: np.array([x[1] ** 2, x[0]]))
@@ -160,6 +162,8 @@ def test_unbounded_stretching_stops_with_the_time_the_place_and_the_fix():
         advance(field(mesh), velocity(mesh, lambda x: 10 * np.array([x[0], -x[1]])), 5, 250)
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 def test_a_saved_field_continues_on_other_ranks_and_on_a_part_of_them(tmp_path):
     source = """
         import sys
@@ -196,6 +200,7 @@ def test_a_saved_field_continues_on_other_ranks_and_on_a_part_of_them(tmp_path):
     assert whole > 1 and parts == pytest.approx(whole, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_importing_changes_no_global_state():
     source = """
 import os, sys, signal, warnings, logging
@@ -213,6 +218,8 @@ assert state() == before and "matplotlib" not in sys.modules and "gmsh" not in s
     subprocess.run([sys.executable, "-c", source], check=True, timeout=120)
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 @pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize("example", ["ipcs.py", "ipcs_accelerated.py"])
 def test_the_examples_match_waters_and_king(example, ranks):

@@ -24,6 +24,8 @@ def results(tmp_path_factory):
     return found
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 def test_the_number_of_ranks_changes_only_round_off(results):
     for ranks in RANKS:
         for name in FLOWS:
@@ -33,16 +35,19 @@ def test_the_number_of_ranks_changes_only_round_off(results):
             assert flow["from one rank"] == pytest.approx(np.array(serial["whole"]), abs=1e-11)
 
 
+@pytest.mark.mpi
 def test_a_stored_state_continues_bit_for_bit(results):
     for ranks in RANKS:
         for name in FLOWS:
             assert results[ranks][name]["resumed"] == results[ranks][name]["whole"]
 
 
+@pytest.mark.mpi
 def test_the_iterative_solver_agrees(results):
     assert max(max(results[ranks]["iterative"]) for ranks in RANKS) < 1e-7
 
 
+@pytest.mark.mpi
 def test_a_failure_on_one_rank_is_raised_on_all(results):
     for ranks in RANKS:
         for expected, message in results[ranks]["failures"].items():

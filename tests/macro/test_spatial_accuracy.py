@@ -87,6 +87,7 @@ def solve(kind, cells, field, density=0.0, change=lambda tau: tau, **settings):
     return flow
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "density", "meshes", "cap"),
     [("planar", 2, (4, 8, 16), 2e-5), ("axisymmetric", 2, (4, 8, 16), 2e-5), ("3-D", 0, (2, 3, 6), 1e-3)],
@@ -119,6 +120,7 @@ def test_iterations_do_not_grow_with_the_mesh(field):
     assert 1 < fine < 1.5 * coarse
 
 
+@pytest.mark.slow
 def test_curved_tetrahedra_with_a_thin_solvent_and_both_solvers(tmp_path, field):
     """Poiseuille's law in a pipe of radius 1 and length 2."""
     (tmp_path / "pipe.geo").write_text(
@@ -143,6 +145,7 @@ Mesh.MeshSizeMin = size;  Mesh.MeshSizeMax = size;  Mesh.ElementOrder = order;
 """
 
 
+@pytest.mark.slow
 def test_curved_walls_keep_the_third_order(tmp_path, error):
     """Flow between a turning cylinder and one at rest: u_θ = (4/r − r)/3."""
     (tmp_path / "annulus.geo").write_text(ANNULUS)

@@ -42,6 +42,7 @@ def maxwell(field, steps, axisymmetric=False, modulus=POLYMER, polymer_viscosity
     return flow
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axisymmetric", [False, True])
 def test_a_thin_solvent_needs_both_the_modulus_and_the_open_boundary_term(field, error, axisymmetric):
     def miss(**settings):

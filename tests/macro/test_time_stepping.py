@@ -19,6 +19,7 @@ def run(flow, end, count, pattern=(1,)):
         time += dt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", [(1,), (1, 1.2, 1.1, 0.9), (1, 2, 4, 0.8), (1, 1, 1, 20)])
 def test_second_order_for_any_sequence_of_steps(channel, error, pattern):
     """u = (g y², c) lies in the space, so all error is that of time stepping. c convects g y²."""

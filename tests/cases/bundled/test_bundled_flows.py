@@ -30,12 +30,14 @@ def test_every_bundled_flow_has_a_test():
     assert len(flows) >= 10 and all(f"def test_{name}" in tests for name in flows)
 
 
+@pytest.mark.slow
 def test_channel(run):
     history = run("channel", SMALL)
     exact = waters_king(0, history["t"])
     assert np.abs(history["centre.u_x"] - exact).max() < 0.02 * exact.max()
 
 
+@pytest.mark.slow
 def test_couette(run):
     history = run("couette", "ensemble.size=200")
     assert history["middle.tau_xy"][-1] == pytest.approx(0.9 * 0.86747, rel=0.01)
@@ -43,6 +45,7 @@ def test_couette(run):
     assert history["bottom.force_x"][-1] == pytest.approx(0.1 + 0.9 * 0.86747, rel=0.01)
 
 
+@pytest.mark.slow
 def test_pipe(run):
     history = run("pipe", "ensemble.size=400", "polymer.extensibility=10", "time.end=6", "mesh.cells=[1, 8]")
     exact = pipe_profile(fokker_planck.Fene(3, 10, 1, 16), 0.3, 0.7, 8, [0, 0.5])
@@ -51,6 +54,7 @@ def test_pipe(run):
     )
 
 
+@pytest.mark.slow
 def test_duct(run):
     history = run("duct", SMALL, "mesh.cells=[1, 4, 4]")
     speed, rate = square_duct(0.6, 0.3)
@@ -58,11 +62,13 @@ def test_duct(run):
     assert history["inside.tau_xy"][-1] == pytest.approx(2 * rate, rel=0.02)
 
 
+@pytest.mark.slow
 def test_cylinder(run):
     history = run("cylinder", SMALL, "polymer.spring=hookean", "parameters.Wi=0.3", "time.end=3")
     assert 2 * history["cylinder.force_x"][-1] == pytest.approx(123.193, rel=0.005)
 
 
+@pytest.mark.slow
 def test_contraction(run, tmp_path):
     run("contraction", SMALL, "mesh.parameters.refinement=0.6", "time.end=7")
     wall = read_profiles(tmp_path, "wall_shear")["upstream_wall"]
@@ -84,6 +90,7 @@ def test_square_contraction(run):
     assert last["before.p"] - last["axis.p"] == pytest.approx(2 / mean, rel=0.03)
 
 
+@pytest.mark.slow
 def test_cavity(run):
     history = run("cavity", SMALL, "mesh.parameters.refinement=0.5", "time.end=1.2")
     energy = history["kinetic_energy"]
@@ -91,6 +98,7 @@ def test_cavity(run):
     assert history["t"][energy.argmax()] == pytest.approx(0.82, abs=0.04)
 
 
+@pytest.mark.slow
 def test_cross_slot(run):
     """The flow divides evenly, and dumbbells stretch the most at the stagnation point, along the outlets."""
     history = run("cross-slot", "ensemble.size=100", "mesh.parameters.refinement=0.6", "time.end=2")
@@ -99,6 +107,7 @@ def test_cross_slot(run):
     assert history["centre.extension"][-1] == pytest.approx(history["max_extension"][-1], rel=0.1)
 
 
+@pytest.mark.slow
 def test_sphere(run):
     """The polymers start at rest, and at a small Wi they end up as a Newtonian viscosity."""
     settings = "polymer.spring=hookean", "parameters.Wi=0.02", "time.end=0.2", "time.step=5e-4"
@@ -106,12 +115,15 @@ def test_sphere(run):
     assert drag[[0, -1]] == pytest.approx([5.95 / 2, 5.95], rel=0.005)
 
 
+@pytest.mark.slow
 def test_schaefer_turek(run):
     history = run("schaefer-turek")
     assert 500 * history["cylinder.force_x"][-1] == pytest.approx(5.579535, rel=0.003)
     assert history["front.p"][-1] - history["back.p"][-1] == pytest.approx(0.117520, rel=0.003)
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 def test_the_fene_cylinder_has_one_history_on_one_two_and_three_ranks(tmp_path):
     settings = "mesh.parameters.refinement=0.5", "ensemble.size=100", "time.end=1", "output.plots=false"
     histories = []

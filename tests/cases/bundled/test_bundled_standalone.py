@@ -69,6 +69,7 @@ def test_every_standalone_case_is_tested():
     assert {name for name, kind, _ in describe_cases() if kind == "standalone"} == {*GRADIENTS, "dna"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GRADIENTS)
 @pytest.mark.parametrize("mode", ["plain", "accelerated"])
 def test_stress_follows_the_fokker_planck_equation(tmp_path, name, mode):

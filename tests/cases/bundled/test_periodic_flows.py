@@ -39,6 +39,7 @@ def test_kolmogorov(tmp_path, settings, rate):
     assert np.polyfit(history["t"][late], np.log(wave[late]), 1)[0] == pytest.approx(rate, rel=0.03)
 
 
+@pytest.mark.slow
 def test_four_roll_mill(tmp_path):
     """Hookean dumbbells of vanishing viscosity, in the extension at rate 1 of the stagnation point."""
     passive = ("polymer.spring=hookean", "parameters.Wi=0.2", "mesh.cells=[16, 16]")

@@ -81,6 +81,7 @@ def test_refuse_then_resume_with_more_values_and_chain():
     assert float(second["viscosity"]) > 1.4 * float(first["viscosity"])
 
 
+@pytest.mark.slow
 def test_failed_and_unresolved_points_are_recorded_and_passed(capsys):
     bare = ["polymer.spring=hookean", "acceleration.method=none", "ensemble.variance_reduction=false"]
     bare += ["time.end=10", "time.step=0.002", "time.scheme=euler-maruyama", "ensemble.replicas=1"]
@@ -98,6 +99,8 @@ def test_any_bad_value_is_refused_before_the_first_run(arguments):
     assert not Path("results").exists()
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 def test_drag_of_a_flow_under_mpirun():
     Path("channel.toml").write_text(POISEUILLE)
     done = mpirun(2, BIN / "micromacro", "sweep", "channel.toml", "U", "1", "3")

@@ -64,6 +64,7 @@ def test_kinks_vanish_for_a_quadratic_and_fall_at_third_order(tmp_path, box):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(3, abs=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "variant",
     [
@@ -79,6 +80,7 @@ def test_flows_that_a_few_cells_hold_exactly_get_no_note(tmp_path, variant):
     assert summary["resolved"] is True and summary["notes"] == []
 
 
+@pytest.mark.slow
 def test_noise_that_swamps_a_slow_flow_is_named(tmp_path):
     slow = (*PLAIN, "time.end=1", "time.step=0.01", "polymer.relaxation_time=0.1", "ensemble.size=100")
     summary = run(tmp_path, CHANNEL, *slow, "ensemble.variance_reduction=false")
@@ -94,6 +96,7 @@ def test_noise_that_swamps_a_standalone_run_is_named(tmp_path, variant):
     assert run(tmp_path, SHEAR, *bare, "ensemble.size=2000")["resolved"] is True
 
 
+@pytest.mark.slow
 def test_the_advice_fits_the_place_and_the_spring():
     def advice(place, *overrides):
         case = load_case("contraction", ["mesh.parameters.refinement=0.2", "parameters.De=5", *overrides])

@@ -54,6 +54,7 @@ def test_a_run_waits_for_its_forcing(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spring", ["hookean", "fene"])
 def test_a_ramped_flow_stops_with_its_last_fields(tmp_path, spring):
     ramp = "boundary.left.velocity=['1.5*(1 - y^2)*tanh(t)', 0]", "output.interval=0.2"

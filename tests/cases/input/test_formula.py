@@ -139,6 +139,7 @@ def test_precedence_is_that_of_python(text):
 PIECES = [*"()()+-*/^,<.'_ t90", "**", "e", "1e308", "if(", "log(", "mod(", "not", " and ", "é"]
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(st.lists(st.sampled_from(PIECES), max_size=8).map("".join) | st.text(max_size=10))
 def test_any_text_gives_a_number_or_a_clear_error(text):

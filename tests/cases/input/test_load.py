@@ -211,6 +211,7 @@ VALUES = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(st.sampled_from([FLOW, SDE, bundled_cases()["shear"].read_text()]), st.sampled_from(KEYS), VALUES)
 def test_any_value_gives_a_case_or_a_clear_error(source, place, value):

@@ -21,12 +21,13 @@ PULSES = [
 ]
 
 
+@pytest.mark.slow
 @given(st.sampled_from(PULSES), st.floats(1, 9), st.floats(-5, -1.5), st.booleans())
 def test_a_pulse_keeps_its_area_however_narrow(pulse, start, exponent, wavy):
     text = pulse + " + sin(pi*t)*cos(pi*t)" * wavy
     times, values = timeline(Formula(text, parameters={"a": start, "w": 10**exponent}), 10, {})
     assert np.trapezoid(values[:, 0], times) == pytest.approx(1, abs=0.01)
-    assert len(times) < 50_000
+    assert len(times) < 20_000
 
 
 def test_a_pulse_on_a_small_part_of_a_boundary_is_found():

@@ -18,6 +18,7 @@ def run(name, folder, **sizes):
     return numbers["table"], numbers["curves"]
 
 
+@pytest.mark.slow
 def test_matching_gets_closer_with_more_moments(tmp_path):
     table, _ = run("matching-moments", tmp_path, size=20_000)
     assert [row["L"] for row in table] == list(range(1, 11))
@@ -26,12 +27,14 @@ def test_matching_gets_closer_with_more_moments(tmp_path):
     assert table[9]["error_of_moment_12"] < 1e-3 * table[2]["error_of_moment_12"]
 
 
+@pytest.mark.slow
 def test_matching_error_is_linear_in_the_step(tmp_path):
     table, _ = run("matching-step", tmp_path, size=10_000, repeats=2)
     assert table[0]["order_from_0.002"] == pytest.approx(1, abs=0.25)
     assert table[0]["error_at_0.04"] > table[1]["error_at_0.04"] > table[2]["error_at_0.04"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in NAMES if name.startswith("linear")])
 def test_linear_studies(name, tmp_path):
     table, curves = run(name, tmp_path, size=100, repeats=30, end=0.08)
@@ -42,12 +45,14 @@ def test_linear_studies(name, tmp_path):
     assert table[0]["gain"] == pytest.approx(5, rel=0.1)
 
 
+@pytest.mark.slow
 def test_local_error_of_multistep_is_second_order_once_above_the_noise(tmp_path):
     table, _ = run("local-error-large", tmp_path, size=10_000, repeats=2)
     assert table[3]["method"] == "multistep"
     assert table[3]["order_from_0.01"] == pytest.approx(2, abs=0.6)
 
 
+@pytest.mark.slow
 def test_local_error_of_projective_extrapolation_is_amplified_noise(tmp_path):
     name, out = "local-error-small", tmp_path / "new"
     table = reproduce([name], out, report=lambda text: None)[name]["table"]
@@ -56,6 +61,7 @@ def test_local_error_of_projective_extrapolation_is_amplified_noise(tmp_path):
     assert table[0]["error_at_0.02"] > 2 * table[3]["error_at_0.02"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in NAMES if name.startswith("fene")])
 def test_long_runs_agree_with_fokker_planck(name, tmp_path):
     table, curves = run(name, tmp_path, size=300, repeats=12, end=0.5)

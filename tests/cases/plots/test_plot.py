@@ -71,6 +71,7 @@ def assert_legible(figure):
     assert [text for text, box in boxes if not all(figure.bbox.contains(*p) for p in box.get_points())] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "boxes"), [(1e-6, False), (1e3, True)])
 def test_pixels_hold_the_field_and_leave_holes_empty(size, boxes):
     axes = [size * np.arange(4), size * np.arange(3)]

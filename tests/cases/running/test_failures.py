@@ -99,6 +99,8 @@ def shared(tmp_path_factory):
     return folder, json.loads((folder / "results.json").read_text())
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 @pytest.mark.parametrize(
     ("name", "code", "words"),
     [
@@ -122,6 +124,7 @@ def test_a_failure_gives_one_message_one_exit_code_and_a_true_summary(shared, na
         assert summary["status"] == "failed" and message == f"error: {summary['reason']}\n"
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("name", ["nan", "one-nan", "full-history", "full-checkpoint"])
 def test_output_before_a_failure_stays_readable(shared, name):
     folder = shared[0] / name
@@ -131,6 +134,7 @@ def test_output_before_a_failure_stays_readable(shared, name):
     assert rows["t"][-1] == summary_of(folder)["final"]["t"]
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize(("name", "reason"), [("one-signal", "SIGTERM"), ("wall-limit", "time.wall_limit")])
 def test_all_ranks_stop_together(shared, name, reason):
     folder, results = shared
@@ -143,6 +147,8 @@ def test_all_ranks_stop_together(shared, name, reason):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 def test_an_error_on_some_ranks_ends_those_that_wait_for_them(tmp_path):
     source = """
         import sys
@@ -167,6 +173,8 @@ def test_an_error_on_some_ranks_ends_those_that_wait_for_them(tmp_path):
     assert read_history(tmp_path / "out")["t"].tolist() == [0, 0.1, 0.2]
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGINT"])
 def test_a_signal_to_mpirun_on_a_terminal_ends_the_bar_with_a_checkpoint(tmp_path, name):
     make(tmp_path, SHEAR)
@@ -201,6 +209,8 @@ def test_a_signal_to_mpirun_on_a_terminal_ends_the_bar_with_a_checkpoint(tmp_pat
         np.testing.assert_allclose(values, whole[column], rtol=1e-8, atol=1e-10)
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 @pytest.mark.parametrize(
     "theirs",
     [

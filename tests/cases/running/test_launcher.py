@@ -23,6 +23,7 @@ def start(command, variables, **options):
     return subprocess.run(command, env=os.environ | variables, start_new_session=True, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "variables",
     [STEP, STEP | PMIX, STEP | {"PMI_SIZE": "4", "PMI_RANK": "0", "PMI_FD": "99"}, PMIX],

@@ -74,6 +74,7 @@ def test_stress_and_extension_reach_the_history_the_lines_and_the_fields(tmp_pat
     np.testing.assert_allclose(stress, 2.5 * (conformation - np.eye(3)), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_pipe_weighs_by_the_radius_and_may_take_in_polymers_at_rest(tmp_path):
     pipe = ("mesh.axisymmetric=true", "mesh.box=[[0,0],[2,1]]", "boundary.bottom.type=symmetry")
     pipe += ("polymer.spring=hookean", "time.end=2", "output.interval=0.5", "output.probes.inlet=[0,0.5]")
@@ -106,6 +107,7 @@ def test_the_cells_of_a_field_file_fill_the_mesh(tmp_path, cell):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "variant"),
     [(CHANNEL, ()), (CHANNEL, ("acceleration.method=multistep",)), (NEWTONIAN, ("fluid.density=1",))],
@@ -175,6 +177,8 @@ def test_bad_outputs_and_sizes_are_refused_before_the_run(tmp_path, change, mess
     assert not (tmp_path / "out" / "history.csv").exists()
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 def test_four_ranks_share_two_cells_or_three_realizations(tmp_path):
     runs = {
         "flow": (
@@ -205,6 +209,7 @@ def test_four_ranks_share_two_cells_or_three_realizations(tmp_path):
     assert len(read_snapshot(tmp_path / "flow-4").simplices) == 8
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_on_any_number_of_ranks():
     command = [sys.executable, "-m", "benchmarks.survival", "--kills", "2", "--steps", "0"]
     done = subprocess.run(command, cwd=Path(__file__).parents[3], capture_output=True, text=True, timeout=600)

@@ -3,6 +3,8 @@ import signal
 import subprocess
 import sys
 
+import pytest
+
 SOURCE = """
 import os, signal, sys
 from mpi4py import MPI
@@ -25,6 +27,7 @@ print(fem.assemble_scalar(form))
 """
 
 
+@pytest.mark.slow
 def test_a_run_killed_while_compiling_does_not_block_the_next(tmp_path):
     def run(fate):
         environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}

@@ -17,6 +17,7 @@ def history(case, folder, *overrides):
     return read_history(folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [[], ["time.step=auto"], ["time.step=auto", "acceleration.method=none"]])
 @pytest.mark.parametrize(
     ("name", "column", "exact"), [("case", "tau_xy", 0.38290), ("flow", "c.tau_xy", 1.380)]
@@ -45,6 +46,7 @@ def test_a_rotating_wall_has_its_stress_with_few_output_times(tmp_path):
     assert abs(rows["i.tau_xx"][-1]) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2])
 def test_the_storage_modulus_at_a_low_frequency(tmp_path, seed):
     settings = "parameters.amplitude=0.05", "parameters.frequency=0.01", f"ensemble.seed={seed}"

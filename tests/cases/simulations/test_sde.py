@@ -77,6 +77,7 @@ def test_named_variables_and_stratonovich_noise(tmp_path):
     assert abs(history["q"][-1] - 2.125) < 4 * history["q_error"][-1] < 0.04
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("setting", "moments"), [("matching=lagrange", 3), ("matching=entropy", 5), ("basis=centralised", 6)]
 )

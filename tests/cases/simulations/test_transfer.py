@@ -93,6 +93,7 @@ def assert_developed(folder):
     assert fields["extension"] == pytest.approx(3 + 2 * (0.6 * fields["points"][:, 1]) ** 2, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes", [["mesh.cells=[3, 7]"], ["ensemble.size=19"], ["mesh.refine=1", "ensemble.size=50"]]
 )

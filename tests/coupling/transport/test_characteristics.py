@@ -89,6 +89,8 @@ def test_a_curved_wall_has_pure_shear_and_characteristics_go_round_it():
     assert np.abs(feet - z * np.exp(-1j * (1 - 1 / abs(z))))[near].max() < 3e-3
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_feet_lie_many_cells_inside_other_ranks(tmp_path, ranks):
     source = """

@@ -162,6 +162,7 @@ def test_a_script_gives_the_cells_that_the_gmsh_command_saves(tmp_path, options)
     assert cells(tmp_path / "a.geo") == cells(tmp_path / "a.msh")
 
 
+@pytest.mark.slow
 def test_a_script_keeps_the_mesh_that_it_has_edited(tmp_path):
     (tmp_path / "plain.geo").write_text(SQUARES)
     (tmp_path / "finer.geo").write_text('Include "plain.geo";\nMesh 2;  RefineMesh;\n')

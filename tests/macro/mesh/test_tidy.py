@@ -71,6 +71,7 @@ def with_group(file, test):
     return replace(file, boundaries=Groups([block], {1: "plate"}))
 
 
+@pytest.mark.slow
 @given(st.data(), st.sampled_from([2, 3]), st.sampled_from([1, 2]), st.integers(0, 1000))
 def test_any_plate_gets_two_faces_and_leaves_the_fluid_whole(check_box, data, dim, degree, seed):
     """Also a plate of a single edge or square, and one that reaches the boundary."""

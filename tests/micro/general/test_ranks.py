@@ -1,6 +1,7 @@
 """The general ensemble on 1, 2 and 3 ranks, straight through and from a checkpoint."""
 
 import numpy as np
+import pytest
 from launch import run_script
 
 SCRIPT = """
@@ -66,6 +67,8 @@ SCRIPT = """
 """
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 def test_same_result_on_any_number_of_ranks(tmp_path):
     results = {}
     for ranks in (2, 1, 3):

@@ -10,6 +10,7 @@ from micromacro.micro import Acceleration, Dumbbells, Ensemble, Hookean, Integra
 from micromacro.micro.integration.forcing import Lookout, Tabulated
 
 
+@pytest.mark.slow
 @given(st.floats(0.1, 2.8), st.floats(0.004, 0.1), st.booleans(), st.sampled_from([0, 1]))
 def test_a_pulse_in_a_python_function_is_found(start, width, smooth, background):
     def rate(t):

@@ -78,6 +78,7 @@ def test_a_general_sde_has_only_the_papers_prior():
         Acceleration(prior="long-step", order=1)
 
 
+@pytest.mark.slow
 def test_short_molecules_in_a_fast_oscillation_follow_the_fokker_planck_equation():
     def gradient(time):
         return shear(12 * np.cos(4 * time))[:2, :2]

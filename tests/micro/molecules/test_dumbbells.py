@@ -187,6 +187,8 @@ def test_runs_that_cannot_go_on_say_why():
         run(100, 0.01, Acceleration(), Hookean(), np.diag([10, -5, -5]), variance_reduction=False, size=50)
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 def test_ranks_give_the_same_stress(tmp_path):
     source = """
         from mpi4py import MPI

@@ -83,6 +83,7 @@ def test_fene_chains_have_their_zero_shear_viscosity(beads, b):
     assert abs(ratios.mean() - 1) < 0.01 + STANDARD_ERRORS * ratios.std(ddof=1) / 2
 
 
+@pytest.mark.slow
 @settings(max_examples=20, deadline=None)
 @given(st.sampled_from([Fene, WormLike, Cohen]), st.floats(-2, 1), st.floats(0, 0.3), st.integers(2, 12))
 def test_no_step_overstretches_a_spring(law, decade, strain, springs):
@@ -104,6 +105,7 @@ def test_new_springs_solve_their_implicit_equation(law, c):
     assert scales * (1 + c * factors) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_interactions_equal_their_numpy_version():
     chain = Chain(Fene(20), 5, 0.3, ExcludedVolume(1.5, 0.6))
     ensembles = Dumbbells(chain, KAPPA, size=21).ensembles
@@ -141,6 +143,7 @@ def test_a_sample_with_excluded_volume_is_at_rest():
         assert np.trace(system.conformation()) > 1.3 * 4 * Fene(50).mean_length(3, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spring", "interaction", "exact"), [(Hookean(), 0.25, 1.32644), (Fene(100), 0.3, 1.36302)]
 )
