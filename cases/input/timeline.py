@@ -15,7 +15,7 @@ from .formula import Formula, names_in
 from .grammar import FUNCTIONS, Tree
 
 ACCURACY = 1e-3
-"""Of the table, as a share of the formula's mean size."""
+"""Of the table, as a share of the formula's size there, or of its mean size if that is more."""
 FIRST_PIECES = 64
 MOST_VALUES = 4_000_000
 OVERESTIMATE = 2.0
@@ -50,9 +50,12 @@ def timeline(formula: Formula, end: float, points: Mapping[str, Array]) -> tuple
         middle = (early + late) / 2
         seen = np.stack([values[pieces], sample(middle), values[pieces + 1]])
         sizes = np.abs(values).max(1)
-        slack = ACCURACY * (sizes[1:] + sizes[:-1]) @ np.diff(times) / (2 * end)
+        mean = np.minimum(sizes[1:], sizes[:-1]) @ np.diff(times) / end  # a lone spike must not count yet
+        slack = ACCURACY * np.maximum(mean, np.abs(seen).max((0, 2)))[:, None]
         low, high = bounds(early, late)
-        bent = np.abs(seen[1] - (seen[0] + seen[2]) / 2) > slack
+        # The middle alone would take an S for a straight line.
+        strays = seen[1] - (seen[0] + seen[2]) / 2, sample((early + middle) / 2) - (3 * seen[0] + seen[2]) / 4
+        bent = np.abs(strays).max(0) > slack
         hidden = np.nan_to_num(high - low) > OVERESTIMATE * np.ptp(seen, axis=0) + slack
         halved = (bent | hidden).any(1) & (late - early > 16 * np.spacing(np.maximum(late, 1e-6 * end)))
         at = pieces[halved] + 1
