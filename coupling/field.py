@@ -105,9 +105,8 @@ class EnsembleField:
         strains = np.abs(self._traced[:, 0]).max(1) * min(span, ensembles.relaxation_time)
         excess = np.maximum(sizes @ ensembles.identity / LARGEST_STRESS, strains / LARGEST_STRAIN)
         if self.total([not (excess < 1).all()])[0]:
-            raise self.failure(
-                f"The flow diverged at t = {time:.6g},", excess, "Refine the mesh there, or reduce the step."
-            )
+            advice = f"Refine the mesh there, or reduce the step. {self.model.molecule.advice}".strip()
+            raise self.failure(f"The flow diverged at t = {time:.6g},", excess, advice)
 
     def failure(self, what: str, values: Array, advice: str) -> SimulationError:
         """An error that names the place where `values` is largest or not a number."""

@@ -187,6 +187,10 @@ class Integrator:
         if control.tolerance and self.system.forcing:
             elapsed = start - self._totals.origin
             clear, forcing = self._lookout.clear_until(start, end, self.step, control.tolerance, elapsed)
+            if clear < (shortest := min(end, start + self.step)) and not self._automatic:
+                # A given δt is cut for a pulse or a switch, but not for the sake of a tight tolerance.
+                loose = max(control.tolerance, Acceleration.tolerance)
+                clear, forcing = self._lookout.clear_until(start, shortest, self.step, loose, elapsed)
             if clear < end:
                 plan = control.plan(clear - start)
                 end = clear if plan.span == clear - start else start + plan.span

@@ -21,6 +21,9 @@ SMALLEST_REDUCED = 16
 class Molecule(ABC):
     """A molecular model. Whatever takes a spring, which stands for a dumbbell, takes any of these."""
 
+    advice = ""
+    """What else may help when a flow of these molecules diverges."""
+
     @abstractmethod
     def ensembles(self, model: "Model", batch: "Batch") -> "Ensembles":
         """A batch of ensembles of this molecule, at rest."""

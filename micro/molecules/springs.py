@@ -151,6 +151,10 @@ class Hookean(_Gaussian):
     """F = X, which gives the Oldroyd-B fluid."""
 
     extensibility = np.inf
+    advice = (
+        "Hookean dumbbells stretch without limit where the extension rate stays above "
+        "1/(2·relaxation_time); a FENE spring does not."
+    )
 
     @property
     def _function(self) -> Any:
