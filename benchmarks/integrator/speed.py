@@ -12,7 +12,7 @@ from ..timing import Row, at_least
 from . import coupled, homogeneous
 from .problem import Problem, bias, noise, total_error
 
-ERROR = 0.003
+ERROR, MILD_ERROR = 0.003, 0.002
 TARGETS = {"mild shear": 4, "cylinder at Wi 0.5": 4}
 ALONE = {"ensemble__replicas": 1}
 SMALLEST = 16
@@ -36,23 +36,32 @@ class Race(NamedTuple):
         run = self.problem.repeat(self.seeds, size, **settings)
         return run.values[..., self.columns], self.problem.reference()[..., self.columns], run.seconds
 
+    def _size_for(self, error: float, size: int, settings: dict[str, Any]) -> tuple[float, float]:
+        """The size that reaches `error`, by the bias and the noise at `size`, and that bias."""
+        values, exact, _ = self.measure(size, **settings)
+        room, variance = error**2 - bias(values, exact) ** 2, noise(values) ** 2 * len(values)
+        return max(SMALLEST, size * variance / room) if room > 0 else math.inf, bias(values, exact)
+
     def cheapest(self, error: float, probe: int, choices: list[dict[str, Any]]) -> Contender:
-        """For each choice, its bias and noise at the size `probe` give the size that reaches `error`.
+        """The fastest of the `choices`, each at the size that a run at the size `probe` predicts.
 
         Choices go from long steps to short ones. The search ends once the bias no longer matters.
         """
         found = []
         for settings in choices:
             try:
-                values, exact, _ = self.measure(probe, **settings)
+                size, biased = self._size_for(error, probe, settings)
             except RuntimeError:
                 continue
-            room, variance = error**2 - bias(values, exact) ** 2, noise(values) ** 2 * len(values)
-            if room > 0 and probe * variance / room < LARGEST:
-                size = max(SMALLEST, math.ceil(probe * variance / room))
-                seconds = min(self.problem.run(size, seed, **settings).seconds for seed in self.seeds[:2])
-                found.append(Contender(seconds, size, settings))
-            if room > 0.85 * error**2:
+            if size < LARGEST:
+                # Far below the probe a bias of order 1/J may come in, so look again there.
+                while (
+                    size < probe / 2 and (again := self._size_for(error, int(size), settings)[0]) > 1.2 * size
+                ):
+                    size = min(again, 1.5 * size)
+                runs = [self.problem.run(math.ceil(size), seed, **settings) for seed in self.seeds[:2]]
+                found.append(Contender(min(run.seconds for run in runs), math.ceil(size), settings))
+            if biased < error / 3:
                 break
         return min(found, key=lambda contender: contender.seconds)
 
@@ -84,14 +93,14 @@ def _tolerances(*values: float) -> list[dict[str, Any]]:
 def _homogeneous(tuned: bool) -> Iterator[tuple[str, str, float]]:
     for name, flow in homogeneous.FLOWS.items():
         flow.run(200, 1), flow.run(200, 1, flow.end / 20)  # load the kernels
-        race = Race(flow, range(1, 13))
+        race, error = Race(flow, range(1, 13)), MILD_ERROR if name in TARGETS else ERROR
         steps = [flow.end / (flow.rows * count) for count in (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)]
         ours = (
-            race.cheapest(ERROR, 8000, _tolerances(0.02, 0.01, 0.005, 0.002))
+            race.cheapest(error, 8000, _tolerances(0.02, 0.01, 0.005, 0.002))
             if tuned
             else Contender(0, 1000, {})
         )
-        yield name, *race.against_plain(ours, ERROR if tuned else None, 8000, steps)
+        yield name, *race.against_plain(ours, error if tuned else None, 8000, steps)
 
 
 def _flows() -> Iterator[tuple[str, str, float]]:
@@ -100,8 +109,8 @@ def _flows() -> Iterator[tuple[str, str, float]]:
         return Race(flow, range(1, 9), flow.columns(next(iter(flow.groups))))
 
     name = "cylinder at Wi 0.5"
-    ours = race(name).cheapest(0.002, 200, _tolerances(0.01))
-    yield name, *race(name).against_plain(ours, 0.002, 1000, [0.1, 0.05, 0.1 / 3])
+    ours = race(name).cheapest(MILD_ERROR, 200, _tolerances(0.01))
+    yield name, *race(name).against_plain(ours, MILD_ERROR, 1000, [0.1, 0.05, 0.1 / 3])
     name = "pulsing-channel"
     yield name, *race(name).against_plain(Contender(0, 1000, {}), None, 1000, [0.2 / 10, 0.2 / 14])
     name = "cylinder at Wi 3"

@@ -105,9 +105,12 @@ def _peaks(flow: macro.NavierStokes, cells: Cells, solid: Array, gaps: Array) ->
     direction /= np.linalg.norm(direction, axis=1, keepdims=True).clip(min=np.finfo(float).tiny)
     stretching = np.einsum("ci,cij,cj->c", direction, gradient.mean(axis=1), direction)
     speed = np.linalg.norm(flow.velocity.x.array.reshape(-1, dim), axis=1)
+    dissipation, weights = cells.volumes * (rate**2).mean(axis=1), areas * shear
+    if not cells.comm.allreduce(len(solid)):  # with no wall, the shear is what stretching leaves of the rate
+        shear, weights = np.sqrt(((rate**2).mean(axis=1) - 4 * stretching**2).clip(min=0)), dissipation
     return [
-        _nearly_largest(cells.comm, shear, areas * shear),
-        _nearly_largest(cells.comm, stretching, cells.volumes * (rate**2).mean(axis=1)),
+        _nearly_largest(cells.comm, shear, weights),
+        _nearly_largest(cells.comm, stretching, dissipation),
         cells.comm.allreduce((speed * gaps).max(initial=0), MPI.MAX),
     ]
 
