@@ -23,8 +23,8 @@ class Equations:
         self._tensor = fem.Function(fem.functionspace(spaces.mesh, ("DG", 0, (spaces.dim, spaces.dim))))
         self._hoop = fem.Function(fem.functionspace(spaces.mesh, ("DG", 0)))
         self._component = fem.form(self._component_form())
-        self._scalar_nodes = np.empty(local(spaces.vector), dtype=np.int32)
-        self._scalar_nodes[spaces.vector.dofmap.list] = spaces.scalar.dofmap.list
+        self._vector_nodes = np.empty(local(spaces.scalar), dtype=np.int32)
+        self._vector_nodes[spaces.scalar.dofmap.list] = spaces.vector.dofmap.list
 
         u, v = ufl.TrialFunction(spaces.vector), ufl.TestFunction(spaces.vector)
         q, weight, dx = ufl.TestFunction(spaces.pressure), spaces.weight, spaces.dx
@@ -67,16 +67,21 @@ class Equations:
             if diffusion is not None:
                 hoop[self._hoop.function_space.dofmap.list[: len(diffusion), 0]] += diffusion[:, -1]
             components[1] = self._assemble(self._component)
-        parts = [
-            sparse.kron(each, np.diag(row), "csr") for each, row in zip(components, np.eye(dim), strict=True)
-        ]
+        matrix = self._on_components(components)
         if wind is not None:
-            parts.append(partial_matrix(self._wind_gradient, spaces.vector, spaces.vector))
-        return sparse.csr_array(sum(parts[1:], parts[0]))
+            matrix = matrix + partial_matrix(self._wind_gradient, spaces.vector, spaces.vector)
+        return matrix
 
     def _assemble(self, form: Any) -> sparse.csr_array:
-        scalar, order = self._spaces.scalar, self._scalar_nodes
-        return partial_matrix(form, scalar, scalar)[order][:, order]
+        return partial_matrix(form, self._spaces.scalar, self._spaces.scalar)
+
+    def _on_components(self, scalars: list[sparse.csr_array]) -> sparse.csr_array:
+        """The matrix on the velocity that applies one matrix of the scalar space to each component."""
+        dim, nodes, size = len(scalars), self._vector_nodes, len(scalars) * len(self._vector_nodes)
+        rows = [np.repeat(dim * nodes + i, np.diff(each.indptr)) for i, each in enumerate(scalars)]
+        columns = [dim * nodes[each.indices] + i for i, each in enumerate(scalars)]
+        values = np.concatenate([each.data for each in scalars])
+        return sparse.csr_array((values, (np.concatenate(rows), np.concatenate(columns))), shape=(size, size))
 
     def remainder(self, wind: Array | None, velocity: Array) -> Array:
         """u·∇u less the part, linear in u, that the matrix holds for this wind."""
@@ -114,7 +119,7 @@ class Equations:
         """The matrix for what `Upwinding` has chosen."""
         cells = self._root.function_space.dofmap.list[: len(root), 0]
         self._root.x.array.reshape(-1, root.shape[1])[cells] = root
-        alike = sparse.kron(self._assemble(self._upwinding), sparse.eye_array(root.shape[1]), "csr")
+        alike = self._on_components([self._assemble(self._upwinding)] * root.shape[1])
         return alike + partial_matrix(self._straightening, self._spaces.vector, self._spaces.vector)
 
     def volumes(self) -> Array:

@@ -58,8 +58,9 @@ class Stepper:
         )
         self._saddle = SaddlePoint(spaces, self.equations, forcing, solver, options, tolerance)
         self._stresses: list[tuple[Any, Any]] = []
-        self._penalties: list[Any] = []
-        self._bulk_viscosity = 0.0
+        self._viscous: Any = None
+        self._polymer_viscosity = 0.0
+        self._assembled: tuple[Lagged, Any, Any] | None = None
         self.stabilisation: Stabilisation | None = None
         self._upwinding: Upwinding | None = None
         self.timers = {"flow_assembly": 0.0, "flow_factorisation": 0.0, "flow_solve": 0.0}
@@ -84,8 +85,7 @@ class Stepper:
         self._stresses = [(equations.stress(stress.function_space), stress)]
         if spaces.domain.axisymmetric and hoop_stress is not None:
             self._stresses.append((equations.hoop_stress(hoop_stress.function_space), hoop_stress))
-        self._bulk_viscosity = DIVERGENCE_PENALTY * polymer_viscosity
-        self._penalties = [polymer_viscosity * equations.penalties()] if polymer_viscosity else []
+        self._polymer_viscosity, self._viscous, self._assembled = polymer_viscosity, None, None
         self.stabilisation = self._upwinding = None
         if modulus is not None:
             self.stabilisation = Stabilisation(spaces, self._viscosity, modulus, hoop_modulus)
@@ -219,19 +219,36 @@ class Stepper:
         if key not in self._cache:
             for old in [each for each in self._cache if each[0] is not lagged or each[1] not in alphas]:
                 self._cache.pop(old)[0].destroy()
-            wind = None if lagged.wind is None or not self._convection else self._density * lagged.wind
-            rate, diffusion = self._density * alphas[0], lagged.diffusion
-            momentum = sum(self._penalties, self.equations.momentum(rate, self._viscosity, wind, diffusion))
-            if lagged.upwind is not None and self._upwinding is not None:
-                momentum = momentum + self.equations.upwinding(lagged.upwind)
-            momentum = self.mean_flow.regular(momentum)
+            rate, (momentum, diffusion) = self._density * alphas[0], self._without_inertia(lagged)
+            momentum = self.mean_flow.regular(momentum + rate * self.equations.mass if rate else momentum)
+            bulk_viscosity = DIVERGENCE_PENALTY * self._polymer_viscosity
             self._cache[key] = (
-                Factorisation(self._saddle, momentum, rate, self._viscosity, self._bulk_viscosity, lagged),
+                Factorisation(self._saddle, momentum, rate, self._viscosity, bulk_viscosity, lagged),
                 momentum[self._boundary],
-                None if diffusion is None else self.equations.momentum(diffusion=diffusion),
+                diffusion,
             )
             self.factorisations += 1
         return self._cache[key]
+
+    def _without_inertia(self, lagged: Lagged) -> tuple[Any, Any]:
+        """The momentum matrix for α = 0, and the matrix of D alone."""
+        if self._assembled and self._assembled[0] is lagged:
+            return self._assembled[1:]
+        equations = self.equations
+        if self._viscous is None:
+            self._viscous = equations.momentum(viscosity=self._viscosity)
+            if self._polymer_viscosity:
+                self._viscous = self._viscous + self._polymer_viscosity * equations.penalties()
+        momentum, diffusion = self._viscous, None
+        if lagged.wind is not None and self._convection:
+            momentum = momentum + equations.momentum(wind=self._density * lagged.wind)
+        if lagged.diffusion is not None:
+            diffusion = equations.momentum(diffusion=lagged.diffusion)
+            momentum = momentum + diffusion
+        if lagged.upwind is not None and self._upwinding is not None:
+            momentum = momentum + equations.upwinding(lagged.upwind)
+        self._assembled = (lagged, momentum, diffusion) if self._kept > 1 else None
+        return momentum, diffusion
 
     @contextmanager
     def _timed(self, phase: str) -> Iterator[None]:

@@ -81,10 +81,10 @@ def _elimination_order(matrix: sparse.csr_array, dim: int) -> Array:
     graph.destroy()
     waiting = np.flatnonzero(matrix.diagonal() == 0)
     coupling = abs(matrix[waiting])
-    for _ in range(dim if len(waiting) else 0):
-        strongest = coupling.argmax(axis=1)
-        position[waiting] = np.maximum(position[waiting], position[strongest] + 0.5)
-        coupling.data[coupling.indices == np.repeat(strongest, np.diff(coupling.indptr))] *= 1e-9
+    rows = np.repeat(np.arange(len(waiting)), np.diff(coupling.indptr))
+    ranks = np.arange(len(rows)) - coupling.indptr[rows]
+    strongest = np.lexsort((-coupling.data, rows))[ranks < dim]
+    np.maximum.at(position, waiting[rows[strongest]], position[coupling.indices[strongest]] + 0.5)
     return np.argsort(position, kind="stable")
 
 

@@ -17,7 +17,7 @@ from ..spaces import Spaces, owned
 from .linear import LARGEST_FACTORISED, TOLERANCE, Layout
 from .pressure import PressureOperators
 from .systems import DirectSystem, IterativeSystem
-from .velocity import Vertices
+from .velocity import Vertices, held_directions
 
 # The factor by which the step may differ from that for which the preconditioner was built.
 REACH = 2.5
@@ -42,6 +42,7 @@ class SaddlePoint:
         self.spaces, self.projector, self.options = spaces, forcing.projector, options
         self.divergence, self.gradient = equations.divergence, equations.divergence.T.tocsr()
         self.mass, self.layout = equations.mass, Layout(spaces.vector, spaces.pressure)
+        self.held = held_directions(self.projector, self.layout.sizes[0], np.ones(self.mass.shape[0]))
         self.iterative, self.tolerance = solver == "iterative", tolerance
         # Options for the preconditioner need one that is made of PETSc's parts, on the whole matrix.
         self.blocked = self.iterative and all(name.startswith("ksp_") for name in options)

@@ -12,13 +12,19 @@ from . import krylov
 from .direct import factorise
 from .linear import Product
 from .pressure import SchurInverse
-from .velocity import VelocityCycle, held_directions
+from .velocity import VelocityCycle
 
 if TYPE_CHECKING:
     from .saddle import SaddlePoint
 
 # Near a steady state the residual is round-off: this share of the solution and the load.
 ROUND_OFF = 1e-13
+
+
+def _diagonal(values: Array) -> sparse.csr_array:
+    """SciPy multiplies and stacks its own diagonal format several times more slowly."""
+    starts = np.arange(len(values) + 1, dtype=np.int32)
+    return sparse.csr_array((values, starts[:-1], starts), shape=(len(values), len(values)))
 
 
 class _Scaled:
@@ -28,20 +34,19 @@ class _Scaled:
         self.saddle, self.momentum, self.unknown, spaces = saddle, momentum, unknown, saddle.spaces
         diagonal = spaces.vectors.total(np.abs(momentum.diagonal())).reshape(-1, spaces.dim)
         self.scale = np.repeat(diagonal.mean(axis=1) ** -0.5, spaces.dim)
-        self.free = sparse.csr_array(saddle.projector @ sparse.diags_array(self.scale))
+        self.free = sparse.csr_array(saddle.projector @ _diagonal(self.scale))
         norms = saddle.row_norms(saddle.divergence @ self.free)
         self.pressure_scale = np.divide(1, norms, out=np.zeros_like(norms), where=unknown)
 
     def divergence(self) -> sparse.csr_array:
-        return sparse.diags_array(self.pressure_scale) @ self.saddle.divergence @ self.free
+        return _diagonal(self.pressure_scale) @ self.saddle.divergence @ self.free
 
     def whole(self) -> Any:
         """The PETSc matrix. What is not unknown gets a unit diagonal."""
-        saddle, (size, pressures), side = self.saddle, self.saddle.layout.sizes, self.divergence()
-        top = self.free.T @ self.momentum @ self.free
-        top += held_directions(saddle.projector, size, np.ones_like(self.scale))
-        idle = sparse.diags_array((~self.unknown & (np.arange(len(self.unknown)) < pressures)).astype(float))
-        return saddle.layout.matrix(sparse.block_array([[top, side.T], [side, -idle]]))
+        saddle, pressures, side = self.saddle, self.saddle.layout.sizes[1], self.divergence()
+        top = self.free.T.tocsr() @ self.momentum @ self.free + saddle.held
+        idle = _diagonal(-1.0 * (~self.unknown & (np.arange(len(self.unknown)) < pressures)))
+        return saddle.layout.matrix(sparse.block_array([[top, side.T.tocsr()], [side, idle]]))
 
     def residual(self, load: Array, velocity: Array, pressure: Array) -> Array:
         saddle, spaces, (size, pressures) = self.saddle, self.saddle.spaces, self.saddle.layout.sizes

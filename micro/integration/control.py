@@ -10,8 +10,6 @@ from ...common.state import Array
 from .acceleration import Acceleration
 
 LONGEST_WAIT = 64
-SAFETY = 0.9
-"""The share of the ideal step that is proposed, so that few are rejected."""
 STEADY_BAND = (0.9, 1.3)
 """The proposals, over the step in use, for which a new matrix is not worth its cost."""
 _SLACK = 1e-7
@@ -47,6 +45,9 @@ class Controller(ABC):
         proposal: the size of the next step, or 0 before the first.
     """
 
+    SAFETY = 0.9
+    """The share of the ideal step that is proposed, so that few are rejected."""
+
     def __init__(self, settings: Acceleration, tolerance: float) -> None:
         self.settings, self.tolerance = settings, tolerance
         self.step, self.largest_gain, self.proposal = math.nan, math.inf, 0.0
@@ -69,7 +70,7 @@ class Controller(ABC):
             return self.settings.shrink * plan.span
         if self.tolerance == 0 or error == 0:
             return math.inf
-        return max(self.settings.shrink, SAFETY * math.sqrt(self.tolerance / error)) * plan.span
+        return max(self.settings.shrink, self.SAFETY * math.sqrt(self.tolerance / error)) * plan.span
 
     def state(self) -> Array:
         return np.array([self.proposal, self.largest_gain, self._wait, self._next_wait, self._held])
@@ -93,6 +94,9 @@ class ErrorControl(Controller):
     None is cut below `floor` micro steps. At that size it is accepted whatever its error.
     If `steady`, a size is held for as long as the proposals stay near it.
     """
+
+    SAFETY = 0.8
+    """While polymers stretch the error grows from step to step, and at 0.9 one step in seven is rejected."""
 
     def __init__(self, settings: Acceleration, tolerance: float, floor: float, steady: bool) -> None:
         super().__init__(settings, tolerance)

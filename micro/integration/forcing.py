@@ -92,12 +92,11 @@ class Lookout:
         self, start: float, end: float, step: float, tolerance: float, elapsed: float
     ) -> tuple[float, Array]:
         """The latest time up to `end` that a step may reach, and each signal's size on the way."""
-        sizes = np.empty(len(self._signals))
-        for index, signal in enumerate(self._signals):
-            first, last = inside(start, end)
-            usual = MEMORY * self.impulses[index] / elapsed if elapsed else 0.0
-            until, sizes[index] = straight_until(
-                *signal.samples(first, last, step), first, last, BEND * tolerance, usual
-            )
-            end = until if until < last else end
+        sizes, (first, last) = np.empty(len(self._signals)), inside(start, end)
+        for index, (signal, impulse) in enumerate(zip(self._signals, self.impulses.tolist(), strict=True)):
+            usual = MEMORY * impulse / elapsed if elapsed else 0.0
+            times, values = signal.samples(first, last, step)
+            until, sizes[index] = straight_until(times, values, first, last, BEND * tolerance, usual)
+            if until < last:
+                end, (first, last) = until, inside(start, until)
         return end, sizes

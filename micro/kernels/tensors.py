@@ -162,3 +162,14 @@ def scaled(p: float, a: Matrix) -> Matrix:
 @compiled
 def diagonal_sum(a: Matrix) -> float:
     return a[0] + a[4] + a[8]
+
+
+@compiled
+def add_commutators(a: Array, p: float, b: Array) -> None:
+    """a ← a + p (b a − a b), for each of `(ensembles, 3, 3)`."""
+    for member in range(len(a)):
+        row = a[member].reshape(-1)
+        x, y = matrix(row), matrix(b[member].reshape(-1))
+        commutator = combine(1.0, product(y, x), -1.0, product(x, y))
+        for i in range(9):
+            row[i] += p * commutator[i]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...common.errors import InputError
 from ...common.state import Array, Read, State
-from ..kernels.tensors import COLUMN, COMPONENT, ROW
+from ..kernels.tensors import COLUMN, COMPONENT, ROW, add_commutators
 from ..kernels.transport import Donors
 from .model import Batch, Model
 
@@ -25,8 +25,9 @@ class Stretch(NamedTuple):
     def turned(self, span: float) -> "Stretch":
         """With the second term of Magnus's series in the mean. Without it, a shear that turns, as on a
         rotating wall, would seem to be an elliptical flow."""
-        mean, change = self
-        return Stretch(mean + span / 12 * (change @ mean - mean @ change), change) if change.any() else self
+        mean = self.mean.copy()
+        add_commutators(mean, span / 12, self.change)
+        return Stretch(mean, self.change)
 
 
 class Jump(NamedTuple):

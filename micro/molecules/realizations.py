@@ -5,7 +5,6 @@ from abc import abstractmethod
 from collections.abc import Iterable
 from copy import copy
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -189,13 +188,12 @@ class Realizations(Ensembles):
         steps = math.ceil(simulated / self.longest_step(jump.tolerance) * (1 - 1e-9))
         first, dt, carry = 1 - simulated / jump.span, simulated / steps, jump.carry
         errors: Any = jump.tolerance * (simulated / (LONGEST_JUMP * self.relaxation_time)) ** 2
-        for start, end in pairwise(first + (1 - first) * k / steps for k in range(steps + 1)):
+        for k in range(steps):
+            stretch = jump.stretch(first + (1 - first) * k / steps, first + (1 - first) * (k + 1) / steps)
             for follower in self._followers():
                 follower.long_step(dt, AT_REST, None, True)
                 follower.counter += 1
-            errors = np.maximum(
-                errors, self.long_step(dt, jump.stretch(start, end).turned(dt), carry, bool(self.companion))
-            )
+            errors = np.maximum(errors, self.long_step(dt, stretch.turned(dt), carry, bool(self.companion)))
             self.counter, carry = self.counter + 1, None
         if self.companion:
             squares, count = self.batch.total([self.squares(self.stress()).sum(), self.batch.count])

@@ -80,17 +80,17 @@ class Dumbbells(EnsembleSystem):
         return padded
 
     def _stretch(self, start: float, end: float) -> Stretch:
-        """By Simpson's rule."""
+        """By Gauss's rule with two points, which never looks at a switch at either end."""
         if self._steady:
             return self._steady
-        start, end = inside(start, end)
-        first, middle, last = map(self._gradient_at, (start, (start + end) / 2, end))
-        return Stretch((first + last + 4 * middle) / 6, last - first)
+        middle, reach = (start + end) / 2, (end - start) / math.sqrt(12)
+        early, late = self._gradient_at(middle - reach), self._gradient_at(middle + reach)
+        return Stretch(0.5 * (early + late), math.sqrt(3) * (late - early))
 
     def suggest_step(self, time: float, span: float) -> float:
         step = min(span, self.ensembles.suggest_step(0.0))
-        rates = (np.linalg.norm(self._gradient_at(t)) for t in inside(time, time + step))
-        return self.ensembles.suggest_step(float(max(rates)))
+        gradients = map(self._gradient_at, inside(time, time + step))
+        return self.ensembles.suggest_step(math.sqrt(max(np.vdot(kappa, kappa) for kappa in gradients)))
 
     def step(self, time: float, dt: float) -> None:
         started = perf_counter()
