@@ -48,13 +48,7 @@ _CHANNEL = {"velocity": ("centre.u_x",), "stress": _stress("wall")}
 FLOWS = {
     "pulsing-channel": Flow(PULSING.stem, (), _CHANNEL, fine=0.008, size=10_000, runs=8, rows=30),
     "cylinder at Wi 3": Flow(
-        "cylinder",
-        (*COARSE, "parameters.Wi=3", "time.end=12"),
-        _CYLINDER,
-        fine=0.02,
-        size=1000,
-        runs=8,
-        rows=24,
+        "cylinder", ("parameters.Wi=3", "time.end=12"), _CYLINDER, fine=0.02, size=1000, runs=8, rows=24
     ),
     "cylinder at Wi 0.5": Flow(
         "cylinder", (*COARSE, "time.end=3"), _CYLINDER, fine=0.0125, size=5000, runs=8, rows=30

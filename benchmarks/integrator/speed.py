@@ -14,6 +14,12 @@ from .problem import Problem, bias, noise, total_error
 
 ERROR, MILD_ERROR = 0.003, 0.002
 TARGETS = {"mild shear": 4, "cylinder at Wi 0.5": 4}
+FLOW_RACES = {
+    "cylinder at Wi 0.5": (MILD_ERROR, (200, 1000), (0.04, 0.02), [0.1, 0.05]),
+    "pulsing-channel": (0.01, (1000, 2000), (0.01, 0.005), [0.2 / 14, 0.2 / 20]),
+    "cylinder at Wi 3": (ERROR, (200, 500), (0.04, 0.02), [0.5 / 6, 0.05]),
+}
+"""The error, the two sides' first sizes, our tolerances and the plain steps."""
 ALONE = {"ensemble__replicas": 1}
 SMALLEST = 16
 LARGEST = 1_000_000
@@ -93,10 +99,10 @@ def _tolerances(*values: float) -> list[dict[str, Any]]:
 def _homogeneous(tuned: bool) -> Iterator[tuple[str, str, float]]:
     for name, flow in homogeneous.FLOWS.items():
         flow.run(200, 1), flow.run(200, 1, flow.end / 20)  # load the kernels
-        race, error = Race(flow, range(1, 13)), MILD_ERROR if name in TARGETS else ERROR
+        race, error = Race(flow, range(1, 25)), MILD_ERROR if name in TARGETS else ERROR
         steps = [flow.end / (flow.rows * count) for count in (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)]
         ours = (
-            race.cheapest(error, 8000, _tolerances(0.02, 0.01, 0.005, 0.002))
+            race.cheapest(error, 8000, _tolerances(0.02, 0.014, 0.01, 0.007, 0.005, 0.003, 0.002))
             if tuned
             else Contender(0, 1000, {})
         )
@@ -108,13 +114,9 @@ def _flows() -> Iterator[tuple[str, str, float]]:
         flow = coupled.FLOWS[name]
         return Race(flow, range(1, 9), flow.columns(next(iter(flow.groups))))
 
-    name = "cylinder at Wi 0.5"
-    ours = race(name).cheapest(MILD_ERROR, 200, _tolerances(0.01))
-    yield name, *race(name).against_plain(ours, MILD_ERROR, 1000, [0.1, 0.05, 0.1 / 3])
-    name = "pulsing-channel"
-    yield name, *race(name).against_plain(Contender(0, 1000, {}), None, 1000, [0.2 / 10, 0.2 / 14])
-    name = "cylinder at Wi 3"
-    yield name, *race(name).against_plain(Contender(0, 500, {}), None, 500, [0.125, 0.5 / 7, 0.05])
+    for name, (error, probes, tolerances, steps) in FLOW_RACES.items():
+        ours = race(name).cheapest(error, probes[0], _tolerances(*tolerances))
+        yield name, *race(name).against_plain(ours, error, probes[1], steps)
 
 
 def _rows(results: Iterable[tuple[str, str, float]]) -> Iterator[Row]:

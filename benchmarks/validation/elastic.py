@@ -8,7 +8,7 @@ import numpy as np
 
 from tests import exact, fokker_planck
 
-from .rows import PLAIN, Check, Row, Start, refined, vortex_length
+from .rows import PLAIN, QUIET, Check, Row, Start, refined, vortex_length
 
 # For b = 50 and three-dimensional dumbbells; computed with pyoomph 0.2.2 on 78,000 unknowns.
 FENE_P_DRAG = {1: 108.685, 2: 108.406, 3: 110.116}
@@ -16,7 +16,7 @@ FENE_P_DRAG = {1: 108.685, 2: 108.406, 3: 110.116}
 VORTEX_LENGTH = {3: (0.973, 0.03), 5: (0.638, 0.05)}
 REFINEMENTS = (1, 1.5, 2.25)
 SMALL = "ensemble.size=16"
-"""Gaussian springs have no noise."""
+"""Where nothing varies along the stream, Gaussian springs have no noise."""
 PROBE_DISTANCE = 8
 PIPE = "mesh.axisymmetric=true", "boundary.left.flow_rate=pi", "polymer.relaxation_time=Wi/4"
 
@@ -48,7 +48,7 @@ def thinning(start: Start) -> Iterator[Row]:
 
 
 def fene_p_cylinder(start: Start, wi: int) -> Iterator[Row]:
-    fluid = "polymer.spring=fene-p", f"parameters.Wi={wi}", SMALL, "time.end=16", "output.average_from=11"
+    fluid = "polymer.spring=fene-p", f"parameters.Wi={wi}", QUIET, "time.end=16", "output.average_from=11"
     for refinement in REFINEMENTS:
         steps = PLAIN, f"time.step={0.05 / refinement}", "output.interval=0.2"
         run = start(f"fene-p-cylinder-{wi}-{refinement}", "cylinder", *fluid, *steps, refined(refinement))

@@ -8,7 +8,7 @@ import numpy as np
 
 from tests import exact, fokker_planck
 
-from .rows import HOOKEAN, PLAIN, Check, Row, Start, refined, vortex_length
+from .rows import HOOKEAN, PLAIN, QUIET, Check, Row, Start, refined, vortex_length
 
 # Hulsen, Fattal, Kupferman 2005 up to Wi = 0.7; Alves, Pinho, Oliveira 2001 at Wi = 1.
 CYLINDER_DRAG = {0.1: 130.363, 0.3: 123.193, 0.5: 118.836, 0.6: 117.775, 0.7: 117.315, 1.0: 118.518}
@@ -59,13 +59,15 @@ def channel(start: Start) -> Iterator[Row]:
 
 
 def cylinder(start: Start, wi: float, refinements: tuple[float, ...]) -> Iterator[Row]:
-    settings = HOOKEAN, f"parameters.Wi={wi}", "ensemble.size=32", f"time.step={min(0.002, wi / 200)}"
-    times = f"time.end={20 * wi}", f"output.average_from={12 * wi}", f"output.interval={wi / 4}"
+    settings = HOOKEAN, f"parameters.Wi={wi}", QUIET, "time.step=auto", f"output.interval={wi / 4}"
+    # At Wi = 1 the wake overshoots, and takes 18 relaxation times to settle.
+    first, last = (18, 30) if wi == 1 else (8 * wi, 12 * wi)
     for refinement in refinements:
         # The macro step shrinks with the cells, so that the sequence converges in space and time.
-        mesh = refined(refinement), f"acceleration.max_step={0.0625 * min(1, 2 * wi) / refinement}"
+        mesh = refined(refinement), f"acceleration.max_step={0.05 * min(1, 2 * wi) / refinement}"
+        times = f"output.average_from={first}", f"time.end={last}"
         run = start(f"cylinder-{wi}-{refinement}", "cylinder", *settings, *times, *mesh)
-        tolerance = (0.005 if wi <= 0.7 else 0.01) if refinement == refinements[-1] else None
+        tolerance = (0.005 if wi <= 0.7 else 0.003) if refinement == refinements[-1] else None
         yield Row(
             f"Cylinder, Wi = {wi}: drag",
             run,

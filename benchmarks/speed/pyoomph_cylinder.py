@@ -1,0 +1,83 @@
+"""The steady FENE-P cylinder by pyoomph's Newton solver, on our own mesh.
+
+`python -m benchmarks.speed.pyoomph_cylinder REFINEMENT WI...` solves for each Wi in turn, each from the last,
+and prints the last drag and the seconds as JSON. Generating and compiling its code is not counted.
+"""
+
+import json
+import sys
+import tempfile
+from pathlib import Path
+from time import process_time
+
+import gmsh
+from pyoomph import DirichletBC, GmshTemplate, IntegralObservables, Problem
+from pyoomph import expressions as ex
+from pyoomph.equations import navier_stokes, viscoelastic
+
+GEOMETRY = Path(__file__).parents[2] / "cases/bundled/cylinder.geo"
+SOLVENT, POLYMER, B = 0.59, 0.41, 50
+RESIDUAL = 3e-3
+"""Newton's method stops at this. At ten times as much the drag is still up to 0.4% off."""
+
+
+def save_mesh(refinement: float, path: Path) -> None:
+    gmsh.initialize(["gmsh", "-v", "0", "-setnumber", "refinement", str(refinement)])
+    gmsh.open(str(GEOMETRY))
+    gmsh.model.mesh.generate(2)
+    gmsh.write(str(path))
+    gmsh.finalize()
+
+
+class Cylinder(Problem):
+    def __init__(self, mesh: Path) -> None:
+        super().__init__()
+        self._file, self.wi = mesh, self.define_global_parameter(Wi=1)
+
+    def define_problem(self) -> None:
+        self.add_mesh(GmshTemplate(str(self._file)))
+        polymer = viscoelastic.ViscoelasticEquations(
+            model=viscoelastic.FENE_P(L=(B + 3) ** 0.5),
+            relaxation_time=self.wi,
+            polymer_viscosity=POLYMER * B / (B + 3),
+            stabilization="SUPG",
+            output_conformation=False,
+        )
+        x, y = ex.var("coordinate_x"), ex.var("coordinate_y")
+        inflow = ex.vector(1.5 * (1 - y**2 / 4), 0)
+        equations = navier_stokes.StokesEquations(dynamic_viscosity=SOLVENT) + polymer
+        equations += (DirichletBC(velocity=inflow) + viscoelastic.ViscoelasticInflowBC(inflow)) @ "inlet"
+        equations += DirichletBC(velocity_y=0) @ ["outlet", "centreline"]
+        equations += navier_stokes.NoSlipBC() @ ["wall", "cylinder"]
+
+        # The stress against the gradient of a weight that is 1 on the cylinder and 0 from the radius 2 on.
+        # That converges faster than the traction on the wall does.
+        radius = ex.square_root(x**2 + y**2)
+        way = ex.minimum(radius - 1, 1)
+        slope = -6 * way * (1 - way) / radius * ex.vector(x, y)
+        stress = 2 * SOLVENT * ex.sym(ex.grad(ex.var("velocity"))) + ex.var("polymer_stress")
+        stress -= ex.var("pressure") * ex.identity_matrix()
+        equations += IntegralObservables(drag=-2 * ex.dot(slope, stress @ ex.vector(1, 0)))
+        self.add_equations(equations @ "fluid")
+
+
+def main(refinement: float, path: list[float]) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        save_mesh(refinement, Path(folder, "cylinder.msh"))
+        with Cylinder(Path(folder, "cylinder.msh")) as problem:
+            problem.set_output_directory(folder)
+            problem.quiet()
+            problem.max_newton_iterations = 20
+            problem.initialise()
+            started = process_time()
+            for wi in path:
+                problem.wi.value = wi
+                problem.solve(newton_solver_tolerance=RESIDUAL)
+            drag = float(problem.get_mesh("fluid").evaluate_observable("drag"))
+            print(json.dumps({"drag": drag, "seconds": process_time() - started}))
+
+
+if __name__ == "__main__":
+    refinement, *path = map(float, sys.argv[1:])
+    del sys.argv[1:]  # pyoomph reads them too
+    main(refinement, path)
