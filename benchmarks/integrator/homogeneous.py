@@ -31,6 +31,14 @@ class Flow(Problem):
         return stresses.reshape(len(stresses), -1)
 
 
+@dataclass(frozen=True)
+class ChainFlow(Flow):
+    springs: int
+
+    def case(self, settings: dict[str, Any]) -> Case:
+        return super().case({"polymer.springs": self.springs, **settings})
+
+
 def shear(rate: str) -> list[list[Any]]:
     return [[0, rate, 0], [0, 0, 0], [0, 0, 0]]
 

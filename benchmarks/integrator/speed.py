@@ -92,7 +92,7 @@ class Race(NamedTuple):
         return text, their_seconds / seconds
 
 
-def _tolerances(*values: float) -> list[dict[str, Any]]:
+def tolerances(*values: float) -> list[dict[str, Any]]:
     return [{"acceleration__tolerance": value, **ALONE} for value in values]
 
 
@@ -102,7 +102,7 @@ def _homogeneous(tuned: bool) -> Iterator[tuple[str, str, float]]:
         race, error = Race(flow, range(1, 25)), MILD_ERROR if name in TARGETS else ERROR
         steps = [flow.end / (flow.rows * count) for count in (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)]
         ours = (
-            race.cheapest(error, 8000, _tolerances(0.02, 0.014, 0.01, 0.007, 0.005, 0.003, 0.002))
+            race.cheapest(error, 8000, tolerances(0.02, 0.014, 0.01, 0.007, 0.005, 0.003, 0.002))
             if tuned
             else Contender(0, 1000, {})
         )
@@ -114,8 +114,8 @@ def _flows() -> Iterator[tuple[str, str, float]]:
         flow = coupled.FLOWS[name]
         return Race(flow, range(1, 9), flow.columns(next(iter(flow.groups))))
 
-    for name, (error, probes, tolerances, steps) in FLOW_RACES.items():
-        ours = race(name).cheapest(error, probes[0], _tolerances(*tolerances))
+    for name, (error, probes, tried, steps) in FLOW_RACES.items():
+        ours = race(name).cheapest(error, probes[0], tolerances(*tried))
         yield name, *race(name).against_plain(ours, error, probes[1], steps)
 
 

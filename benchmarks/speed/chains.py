@@ -3,21 +3,20 @@
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from time import process_time
 from typing import Any
 
 import numpy as np
 
-from micromacro.micro import Acceleration, Chain, Dumbbells, Fene, Integrator
+from micromacro.micro import Chain, Dumbbells, Fene
 from tests.numpy_chain import numpy_chain_step
 
-from ..timing import Row, at_least, at_most, fastest, figure, percent
+from ..integrator.homogeneous import ChainFlow, shear, uniaxial
+from ..integrator.speed import Race, tolerances
+from ..timing import Row, at_least, at_most, fastest, figure
 
 B, STEP, SIZE = 50, 0.05, 1000
-SHEAR, EXTENSION = np.array([[0, 1.0, 0], [0, 0, 0], [0, 0, 0]]), np.diag([1, -0.5, -0.5])
-PLAIN_STEPS = (16, 8, 4, 2, 1, 0.5)
-REFERENCE_STEP = 0.25
-REPLICAS, ROWS, END = 4, 6, 384
+SHEAR = np.array([[0, 1.0, 0], [0, 0, 0], [0, 0, 0]])
+ERROR, ROWS, END = 0.005, 6, 384
 """The end is 4.7 of the longest relaxation time of 20 beads."""
 
 
@@ -46,37 +45,14 @@ def steps(out: Path) -> Iterator[Row]:
         yield at_least(f"10 beads, {name}, against batched NumPy", theirs / ours, 10)
 
 
-def _simulate(kappa: Any, step: float | None, size: int, **settings: Any) -> tuple[Any, float]:
-    """The stresses `(rows, replicas, 3, 3)` of 20 beads, and the processor's time for them."""
-    system, stresses = Dumbbells(Chain(Fene(B), 19), kappa, size=size, replicas=REPLICAS, **settings), []
-    integrator, started = Integrator(system, step, None if step else Acceleration()), process_time()
-    for row in range(1, ROWS + 1):
-        integrator.advance(row * END / ROWS)
-        stresses.append(system.replica_stresses())
-    return np.array(stresses), process_time() - started
-
-
-def _best_plain(kappa: Any, reference: Any, error: float, size: int, reduced: bool) -> float:
-    """The least time in which some step reaches `error`, with the ensemble that its bias then calls for."""
-    best = np.inf
-    for step in PLAIN_STEPS:
-        stresses, seconds = _simulate(kappa, step, size, variance_reduction=reduced, seed=2)
-        noise = percent(stresses.std(1, ddof=1), reference)
-        squared_bias = max(percent(stresses.mean(1) - reference, reference) ** 2 - noise**2 / REPLICAS, 0)
-        if squared_bias < error**2:
-            best = min(best, seconds * noise**2 / (error**2 - squared_bias))
-    return best
-
-
-def equal_error(out: Path, size: int = 256) -> Iterator[Row]:
+def equal_error(out: Path) -> Iterator[Row]:
+    """Both sides choose their cheapest way to an error of `ERROR`. Plain steps match their moments too."""
     longest = Chain(Fene(B), 19).longest_relaxation_time
-    for name, flow, wi in (("shear", SHEAR, 2), ("extension", EXTENSION, 0.3), ("extension", EXTENSION, 2)):
-        kappa, name = wi / longest * flow, f"20 beads in {name} at Wi = {wi}"
-        reference = _simulate(kappa, REFERENCE_STEP, 2 * size, seed=3)[0].mean(1)
-        stresses, seconds = _simulate(kappa, None, size)
-        error = percent(stresses - reference[:, None], reference)
-        bias = percent(stresses.mean(1) - reference, reference)
-        yield figure(f"{name}: error of one replica, and of their mean", f"{error:.2g}%, {bias:.2g}%")
-        best = partial(_best_plain, kappa, reference, error, size)
-        yield at_least(f"{name}: against the best plain run of equal error", best(True) / seconds, 3)
-        yield figure(f"{name}: the same without variance reduction", f"{best(False) / seconds:.3g}×")
+    steps = [END / (ROWS * count) for count in (2, 3, 4, 6, 8, 12, 16)]
+    for name, kind, wi in (("shear", shear, 2), ("extension", uniaxial, 0.3), ("extension", uniaxial, 2)):
+        flow = ChainFlow(kind(f"{wi / longest:.6g}"), B, END, 19, fine=1, size=2000, rows=ROWS)
+        race = Race(flow, range(1, 25))
+        flow.run(200, 1)  # load the kernels
+        ours = race.cheapest(ERROR, 500, tolerances(0.04, 0.02, 0.01, 0.005))
+        text, ratio = race.against_plain(ours, ERROR, 2000, steps)
+        yield at_least(f"20 beads in {name} at Wi = {wi}: {text}", ratio, 3)

@@ -90,7 +90,7 @@ def halving(start: Start) -> Iterator[Row]:
 
 def contraction(start: Start, de: int) -> Iterator[Row]:
     fluid = ["polymer.viscosity=1e-12", "time.end=0.25"] if de == 0 else [f"parameters.De={de}"]
-    run = start(f"contraction-{de}", "contraction", *fluid, "ensemble.size=32", "acceleration.max_step=0.025")
+    run = start(f"contraction-{de}", "contraction", *fluid, "ensemble.size=128")
     yield Row(
         f"Contraction, De = {de}: vortex length", run, vortex_length(run), None, VORTEX_LENGTH[de], 0.03
     )

@@ -50,6 +50,7 @@ class Realizations(Ensembles):
 
     Attributes:
         fastest_time: the shortest relaxation time that a step has to resolve.
+        weak_stress: the rms stress at which the companion is dropped.
         outer, kramers: E[X⊗X] and τ/G + I, as views of `means`.
         counter: the steps so far, which is the key of the next one's noise.
     """
@@ -60,6 +61,7 @@ class Realizations(Ensembles):
         rank, ranks = (comm.rank, comm.size) if comm else (0, 1)
         self.start, self.stop = model.size * rank // ranks, model.size * (rank + 1) // ranks
         self.fastest_time, self.counter, self.levels = self.relaxation_time, 0, 1
+        self.weak_stress = WEAK * model.modulus
         self._noise = np.empty((1 if batch.shared_noise else batch.count, rows, self.stop - self.start))
         self._bits = philox.make_bits()
         rest, means = (
@@ -197,7 +199,7 @@ class Realizations(Ensembles):
             self.counter, carry = self.counter + 1, None
         if self.companion:
             squares, count = self.batch.total([self.squares(self.stress()).sum(), self.batch.count])
-            if not squares <= count * (WEAK * self.model.modulus) ** 2:
+            if not squares <= count * self.weak_stress**2:
                 self.companion = None
         return Outcome(np.asarray(errors), steps)
 

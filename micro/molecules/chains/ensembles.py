@@ -21,6 +21,7 @@ from ..realizations import RESOLVED, Realizations
 from ..system import STRESS_FLOOR
 from . import accuracy, rouse
 from .kernels import explicit, implicit, pairs
+from .pairing import SlowestMode
 
 if TYPE_CHECKING:
     from .chain import Chain
@@ -39,6 +40,8 @@ class _Inputs(NamedTuple):
     late: Array
     """The step times κ at its start and at its end, `(ensembles or 1, 9)`."""
     noise: Array
+    paired: range
+    """The numbers of the ensembles, if their slowest mode is to get paired noise."""
 
 
 def _mean_factors(sums: Array) -> Array:
@@ -65,6 +68,9 @@ class ChainEnsembles(Realizations):
             1, CHUNK * (self._comm.size if self._comm else 1) // (3 * chain.springs * model.size)
         )
         self._vectors = np.empty((4, min(self._group, max(1, batch.count)), chain.springs, 3, own))
+        lone = not (batch.shared_noise or chain.spring.gaussian or chain.hydrodynamic_interaction)
+        self._slowest = SlowestMode(self._law, model, own, self._comm) if lone else None
+        self.weak_stress *= chain.springs
         self._times = model.relaxation_time * rouse.relaxation_times(
             chain.springs, chain.hydrodynamic_interaction
         )
@@ -125,7 +131,7 @@ class ChainEnsembles(Realizations):
         if carry:
             self.move(carry)
         before = self.kramers - self.identity
-        factors = self._step(span, stretch, None, self.model.size >= SMALLEST_REDUCED)
+        factors = self._step(span, stretch, None, self.model.size >= SMALLEST_REDUCED, paired=not weak)
         after, h = self.kramers - self.identity, span / self.model.relaxation_time
         size = np.maximum(self.squares(before), self.squares(after)) + (QUIET * self.sampling_error()) ** 2
         rate, change = (self.model.relaxation_time * np.linalg.norm(part, axis=(1, 2)) for part in stretch)
@@ -158,7 +164,9 @@ class ChainEnsembles(Realizations):
         faster = (1 / (1 + span / (2 * self._times[1:]))).sum()
         return self.model.modulus * (stretched * self.kramers + faster * self.identity)
 
-    def _step(self, dt: float, stretch: Stretch, carry: Carry | None, matched: bool) -> Array:
+    def _step(
+        self, dt: float, stretch: Stretch, carry: Carry | None, matched: bool, paired: bool = False
+    ) -> Array:
         """Return the mean factor of the springs of each ensemble."""
         if carry:
             self.move(carry)
@@ -170,7 +178,8 @@ class ChainEnsembles(Realizations):
             group = slice(first, first + self._group)
             chains = np.asarray(source[group], float)
             result = out[group] if out.dtype == float else chains
-            inputs = _Inputs._make(each[group] if len(each) > 1 else each for each in (early, late, noise))
+            parts = [each[group] if len(each) > 1 else each for each in (early, late, noise)]
+            inputs = _Inputs._make([*parts, range(len(source) if paired else 0)[group]])
             failures += self._advance(chains, inputs, h, matched, result)
             if result is chains:
                 out[group] = result
@@ -193,7 +202,12 @@ class ChainEnsembles(Realizations):
         if self._chain.interacts:
             pairs.interaction_drift(self._pairs, chains, h, early)
             given += early
-        self._diffuse(chains, self._transform(given, modes), h, inputs.noise, matched)
+        self._transform(given, modes)
+        if self._slowest:
+            for k, member in enumerate(inputs.paired):
+                strain = inputs.early[min(k, len(inputs.early) - 1)]
+                self._slowest.pair(modes[k, 0], strain, self.counter, member, inputs.noise[k, 0])
+        self._diffuse(chains, modes, h, inputs.noise, matched)
         self._transform(modes, given)
         if self._chain.interacts:
             predicted = np.empty_like(chains)

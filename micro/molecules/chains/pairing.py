@@ -1,0 +1,36 @@
+"""Opposite noise for the slowest Rouse mode, in chains in which that mode is nearly alike.
+
+Once a flow unravels chains, most of the noise of their stress is that of this one mode.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ....common.state import Array
+from ...kernels.common import Setup, make_scratch
+from ...kernels.jit import Kernel
+from ...kernels.laws import Law
+from ...kernels.pairing import make_pairing, paired_noise
+from ...kernels.tensors import COLUMN, ROW
+from ..model import Model
+from .kernels.explicit import FULL
+
+_paired_noise = Kernel(paired_noise)
+
+
+class SlowestMode:
+    """For lone ensembles, of which this rank has `own` realizations."""
+
+    def __init__(self, law: Law, model: Model, own: int, comm: Any) -> None:
+        self._setup, self._seed, self._comm = Setup(law, 1.0, FULL, model.size), np.uint64(model.seed), comm
+        self._scratch, self._pairing = make_scratch(3, own), make_pairing(3, model.size, own)
+
+    def pair(self, mode: Array, strain: Array, number: int, stream: int, noise: Array) -> None:
+        """Replace the `noise` of step `number` for the `mode`. Both are `(3, own)`."""
+        outer = (mode @ mode.T)[ROW, COLUMN] / self._setup.size
+        outer = self._comm.allreduce(outer) if self._comm else outer
+        scratch, kappa = self._scratch._replace(dumbbells=mode, moved=noise), tuple(strain.tolist())
+        _paired_noise(
+            self._comm, self._setup, scratch, self._pairing, outer, kappa, self._seed, number, stream
+        )
