@@ -103,7 +103,8 @@ class CoupledFlow(EnsembleSystem):
         solved = perf_counter()
         flow = self.polymer.flow_at_nodes(self.flow.velocity, time)
         inertia = bool(getattr(self.flow, "density", True))
-        self._trend, error = self._trend.corrected(flow, self._span, self.ensembles, inertia)
+        solvent = getattr(self.flow, "solvent_viscosity", math.inf)
+        self._trend, error = self._trend.corrected(flow, self._span, self.ensembles, inertia, solvent)
         self._timers["flow"] += solved - started
         self._timers["gradient"] += perf_counter() - solved
         return error

@@ -7,7 +7,8 @@ from typing import Any, Protocol, runtime_checkable
 class FlowSolver(Protocol):
     """A solver that has a `PolymerField`'s stress in its momentum equation.
 
-    For checkpoints it also needs `state()` and `load_state(read)`, as a `System` has them.
+    For checkpoints it also needs `state()` and `load_state(read)`, as a `System` has them. Error control
+    takes fewer steps if it has a `solvent_viscosity`, and in creeping flow a `density` of 0.
     """
 
     velocity: Any

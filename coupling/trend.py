@@ -13,7 +13,7 @@ VELOCITY, GRADIENT = slice(0, 3), slice(3, 12)
 """The columns of a flow at the nodes."""
 REACH = 5.0
 """A rate is used over at most so many times the step that gave it. Over more it would be mostly noise."""
-CREEPING, WAVES = 0.5, 2.0
+CREEPING, WAVES = 0.5, 2.5
 """The error of a second-order step over the miss in the velocity. With inertia the polymers carry waves,
 which ring on and gather the error of many steps."""
 SLOWEST = 0.1
@@ -45,7 +45,7 @@ class Trend(NamedTuple):
         return self.flow + min(span, REACH * self.span) * self.rate
 
     def corrected(
-        self, flow: Array, span: float, ensembles: Ensembles, inertia: bool
+        self, flow: Array, span: float, ensembles: Ensembles, inertia: bool, solvent_viscosity: float
     ) -> tuple["Trend", float]:
         """The trend once the solver has found `flow`, and the error of the extrapolation. Collective."""
         total, modulus = ensembles.batch.total, ensembles.model.modulus or 1.0
@@ -67,7 +67,9 @@ class Trend(NamedTuple):
 
         # A smooth flow is missed in the same way twice in a row. Noise is missed in opposite ways, by half.
         square, overlap = total([np.vdot(miss, miss), np.vdot(miss, self.miss)])
-        noise = min(max(0.0, 2 / 3 * (square - overlap)), ensembles.sampling_error() ** 2)
+        # In the instant, only the solvent resists the noise of the stress.
+        most = ensembles.sampling_error() * max(1.0, ensembles.viscosity / solvent_viscosity)
+        noise = min(max(0.0, 2 / 3 * (square - overlap)), most**2)
         jitter = math.sqrt(FADING * self.jitter**2 + (1 - FADING) * noise)
         error = math.sqrt(max(0.0, square - NOISE_MARGIN * jitter**2))
         return Trend(flow, (flow - self.flow) / span, miss, span, peak, jitter), error

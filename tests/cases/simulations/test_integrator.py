@@ -92,6 +92,17 @@ def test_round_off_does_not_grow(tmp_path):
     assert np.abs(others - first).max() < 1e-8
 
 
+@pytest.mark.slow
+def test_noise_in_a_thin_solvent_does_not_cut_the_step(tmp_path):
+    """Shorter steps would not cure it. A controller that tries takes over 4000."""
+    fluid = "polymer.spring=fene", "parameters.beta=0.05", "fluid.density=5"
+    rows = history(
+        "fast-channel", tmp_path, *fluid, "mesh.cells=[5, 8]", "time.end=30", "output.average_from=20"
+    )
+    assert json.loads((tmp_path / "summary.json").read_text())["macro_steps"] < 400
+    assert 1.2 < rows["inlet.u_x"][-1] < 1.45  # blunter than Poiseuille's profile
+
+
 def test_a_newtonian_flow_chooses_its_step(tmp_path):
     (tmp_path / "case.toml").write_text("""
         mesh = { box = [[0, -1e-3], [1e-3, 1e-3]], cells = [1, 8] }
