@@ -34,7 +34,7 @@ _DRAG = {
     "fene-p": {1: 108.685, 2: 108.406, 3: 110.116},
 }
 _VORTEX = {1: 1.373, 2: 1.181, 3: 0.973, 5: 0.638}  # Alves, Oliveira, Pinho 2003
-_SMALL = "ensemble.size=16"  # Hookean and FENE-P stresses have no noise but what interpolation makes
+_SMALL = "ensemble.size=16"  # Hookean and FENE-P stresses have only the noise that interpolation makes
 
 
 class Flow(NamedTuple):

@@ -22,7 +22,11 @@ EXAMPLE = Path(__file__).parents[2] / "docs/examples/cylinder.py"
 @pytest.mark.slow
 @pytest.mark.mpi
 def test_a_plain_script_runs_the_cylinder_in_a_thin_solvent():
-    drags = [float(line.split()[1]) for line in mpirun(1, sys.executable, EXAMPLE, 3).stdout.splitlines()]
+    drags, shared = (
+        [float(line.split()[1]) for line in mpirun(ranks, sys.executable, EXAMPLE, end).stdout.splitlines()]
+        for ranks, end in ((1, 3), (3, 0.5))
+    )
+    assert shared and shared == pytest.approx(drags[: len(shared)], rel=1e-4)
     # The drag of a Newtonian fluid is 132.36, and elasticity takes off 13.5 at a solvent fraction of 0.59.
     assert 132.36 - 13.5 * (8 / 9) / 0.41 * 1.2 < drags[-1] < 132.36 - 13.5
     assert drags[-1] == pytest.approx(drags[-2], rel=0.01)

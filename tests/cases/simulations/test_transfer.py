@@ -146,3 +146,13 @@ def test_the_stress_of_other_models_goes_on(tmp_path, model):
     changes = ("mesh.cells=[3, 5]", "ensemble.size=100", "time.end=0.05", f"initial.state={tmp_path}/first")
     rest = run(tmp_path, "rest", model, *changes)
     assert rest["top.force_x"] == pytest.approx(whole["top.force_x"][-2:], rel=0.05)
+
+
+@pytest.mark.slow
+def test_chains_carry_over_to_another_mesh_and_size(tmp_path):
+    chains = "polymer.spring=fene", "polymer.springs=3", "polymer.relaxation_time=0.05", "time.step=auto"
+    old = run(tmp_path, "old", *chains, "time.end=2.5", "output.interval=0.5", "ensemble.size=200")
+    changes = f"initial.state={tmp_path / 'old'}", "ensemble.size=120", "mesh.refine=1"
+    new = run(tmp_path, "new", *chains, *changes, "time.end=0.2", "output.interval=0.05")
+    for column in ("kinetic_energy", "mean_extension"):
+        assert new[column] == pytest.approx(old[column][-1], rel=0.1)

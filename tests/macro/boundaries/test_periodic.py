@@ -98,6 +98,25 @@ def test_three_periods(solver):
     assert flow.domain.nodes == 12**3 and np.abs(u - np.sin(x[[1, 2, 0]])).max() < 0.02
 
 
+def test_a_gmsh_volume_with_periodic_surfaces(tmp_path):
+    (tmp_path / "slab.geo").write_text("""
+        SetFactory("OpenCASCADE");
+        Box(1) = {0, 0, 0, 1, 1, 1};
+        Mesh.MeshSizeMax = 0.3;
+        Periodic Surface{2} = {1} Translate{1, 0, 0};
+        Periodic Surface{6} = {5} Translate{0, 0, 1};
+        Physical Surface("left") = {1};    Physical Surface("right") = {2};
+        Physical Surface("bottom") = {3};  Physical Surface("top") = {4};
+        Physical Surface("back") = {5};    Physical Surface("front") = {6};
+        Physical Volume("fluid") = {1};
+    """)
+    domain = macro.read_mesh(tmp_path / "slab.geo").with_periodic({"left": "right", "back": "front"})
+    flow = macro.NavierStokes(domain, WALLS, solvent_viscosity=1, body_force=[2, 0, 4])
+    flow.start()
+    x, u = nodal(flow)
+    assert u == pytest.approx(np.outer([1, 0, 2], x[1] * (1 - x[1])), abs=1e-8)
+
+
 def test_symmetry_planes_leave_one_direction_free():
     planes = dict.fromkeys(WALLS, macro.Symmetry())
     force = [lambda x, t: np.cos(x[1]), 0]

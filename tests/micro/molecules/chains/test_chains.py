@@ -5,6 +5,7 @@ import pytest
 from exact import shear
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from launch import run_script
 from numpy_chain import fene, mobility, numpy_chain_step, on_beads, repulsion
 
 from micromacro.micro import (
@@ -81,6 +82,40 @@ def test_fene_chains_have_their_zero_shear_viscosity(beads, b):
         samples.append(system.replica_stresses()[:, 0, 1] * longest / 0.02)
     ratios = np.mean(samples, axis=0) / ((beads**2 - 1) / 3 * b / (b + 5))
     assert abs(ratios.mean() - 1) < 0.01 + STANDARD_ERRORS * ratios.std(ddof=1) / 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wi", [0.2, 2])
+def test_the_default_has_less_noise_than_plain_steps_and_the_same_mean(wi):
+    """By a companion in the weak flow, and by paired noise in the strong one."""
+    chain, stresses = Chain(Fene(50), 7), []
+    time = chain.longest_relaxation_time
+    for step, acceleration in ((time / 20, None), (None, Acceleration())):
+        system = Dumbbells(chain, np.diag([1, -0.5, -0.5]) * wi / time, size=400, replicas=100)
+        Integrator(system, step, acceleration).advance(2 * time)
+        stresses.append(system.replica_stresses()[:, 0, 0])
+    plain, ours = stresses
+    error = np.hypot(plain.std(), ours.std()) / np.sqrt(len(ours))
+    assert abs(ours.mean() - plain.mean()) < 0.01 * plain.mean() + STANDARD_ERRORS * error
+    # A ratio of two deviations of 100 samples has a relative standard error of 0.1.
+    assert ours.std() < 0.7 * plain.std()
+
+
+@pytest.mark.slow
+@pytest.mark.mpi
+def test_paired_chains_do_not_depend_on_the_ranks(tmp_path):
+    source = """
+        from mpi4py import MPI
+        from micromacro.micro import Acceleration, Chain, Dumbbells, Fene, Integrator
+
+        shear = [[0, 2, 0], [0, 0, 0], [0, 0, 0]]
+        system = Dumbbells(Chain(Fene(50), 3), shear, size=101, replicas=2, comm=MPI.COMM_WORLD)
+        Integrator(system, None, Acceleration()).advance(4)
+        if MPI.COMM_WORLD.rank == 0:
+            print(system.stress()[0, 1])
+    """
+    first, *others = (float(run_script(ranks, source, tmp_path).stdout) for ranks in (1, 2, 3))
+    assert first > 3 and others == pytest.approx([first] * 2, rel=1e-8)
 
 
 @pytest.mark.slow
