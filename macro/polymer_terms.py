@@ -5,6 +5,7 @@ from typing import Any
 import ufl
 from ufl import dot, grad, inner
 
+from .boundaries.curvature import bending
 from .spaces import Spaces
 
 # In units of the polymer viscosity. With 2, the stress at a re-entrant corner still chatters at De = 2.
@@ -52,9 +53,16 @@ class PolymerTerms:
         return DIVERGENCE_PENALTY * self._inside(div(u) * div(v)) + OPEN_PENALTY * self._parallel(1, u, v)
 
     def upwinding(self, root: Any, u: Any, v: Any) -> Any:
-        """A viscosity root⊗root on the part of ∇u that varies within a cell, and on open boundaries."""
-        jacobian = ufl.Jacobian(self._spaces.mesh)
-        of_u, of_v = (dot(dot(grad(grad(each)), root), jacobian) for each in (u, v))
+        """A viscosity root⊗root on the part of ∇u that varies within a cell, and on open boundaries.
+
+        Beside a curved wall it follows the wall. Along a straight line it would cross the shear there.
+        """
+        jacobian, bend = ufl.Jacobian(self._spaces.mesh), bending(self._spaces.mesh)
+        hessians = (
+            grad(grad(each)) + dot(grad(each), bend) if bend is not None else grad(grad(each))
+            for each in (u, v)
+        )
+        of_u, of_v = (dot(dot(each, root), jacobian) for each in hessians)
         inside = self._inside(_VARIANCE * inner(of_u, of_v))
         return UPWIND_INSIDE * inside + UPWIND_OPEN * self._parallel(dot(root, self._n) ** 2, u, v)
 

@@ -1,0 +1,59 @@
+"""How the boundary nearest to each cell bends. A stream along it bends in the same way."""
+
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import compute_midpoints
+from scipy.spatial import KDTree
+
+from ...common.state import Array
+from ..mesh.domain import exterior_facets, facet_sides
+
+NEIGHBOURS = 4
+"""The facets that count for a cell. The weight of the next has fallen to zero, so that ties do not matter."""
+FLAT = 1e-8
+"""A curvature times the size of the domain that is only round-off."""
+
+
+def bending(mesh: Any) -> Any | None:
+    """The Function B on the cells with which a line along t has the curvature vector B:t⊗t.
+
+    None if no facet is curved. Collective.
+    """
+    comm, dim = mesh.comm, mesh.geometry.dim
+    if mesh.geometry.cmaps[0].degree == 1:
+        return None
+    places, tensors = (np.concatenate(comm.allgather(each)) for each in _on_facets(mesh))
+    sizes = np.sqrt((tensors**2).sum((1, 2, 3)))
+    if len(places) <= NEIGHBOURS or sizes.max() * np.ptp(places, axis=0).max() < FLAT:
+        return None
+    cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+    distances, near = KDTree(places).query(compute_midpoints(mesh, dim, cells)[:, :dim], NEIGHBOURS + 1)
+    weights = (distances[:, -1:] / distances - 1) ** 2 + np.finfo(float).eps
+    weights /= weights.sum(1, keepdims=True) * (1 + sizes[near] * distances)
+    result = fem.Function(fem.functionspace(mesh, ("DG", 0, (dim,) * 3)))
+    rows = result.function_space.dofmap.list[cells, 0]
+    result.x.array.reshape(-1, dim, dim, dim)[rows] = np.einsum("ck,ckaij->caij", weights, tensors[near])
+    return result
+
+
+def _on_facets(mesh: Any) -> tuple[Array, Array]:
+    """The middles of this rank's boundary facets, and there the normal times the second fundamental form."""
+    dim, shape, geometry = mesh.geometry.dim, mesh.basix_cell(), mesh.geometry
+    cells, sides = facet_sides(mesh, exterior_facets(mesh)).T
+    middles = np.array([basix.geometry(shape)[corners].mean(0) for corners in basix.topology(shape)[dim - 1]])
+    variant = basix.LagrangeVariant(geometry.cmaps[0].variant)
+    table = basix.create_element(basix.ElementFamily.P, shape, geometry.cmaps[0].degree, variant).tabulate(
+        2, middles
+    )
+    values = np.einsum("dfk,fkx->fxd", table[..., 0][:, sides], geometry.x[geometry.dofmaps[0][cells], :dim])
+    unit = np.eye(dim, dtype=int)
+    inverse = np.linalg.inv(values[..., [basix.index(*i) for i in unit]])
+    second = values[..., [[basix.index(*(i + j)) for j in unit] for i in unit]]
+    normals = np.einsum("fr,frx->fx", basix.cell.facet_normals(shape)[sides], inverse)
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    along = inverse @ (np.eye(dim) - normals[:, :, None] * normals[:, None])
+    form = along.swapaxes(1, 2) @ np.einsum("fx,fxrs->frs", normals, second) @ along
+    return values[..., 0], normals[:, :, None, None] * form[:, None]
