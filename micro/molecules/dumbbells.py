@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 MATCH_TOLERANCE = 1e-9
 REDUCED = 0.1
 """About the share of a step's noise that variance reduction leaves."""
-THIRD_LEVEL = 100
-"""The size from which an ensemble has room for three levels of moments."""
+THIRD_LEVEL = 250
+"""The size from which a third level of moments takes away more noise than it adds bias, of order 1/J."""
 FADE = {"paired": 2.0, "shared noise": 4.0}
 """The spring's mean factor, over that at rest, from which higher moments say too little about the stress
 to pay for their matching. Pairing leaves them less to do."""
