@@ -13,7 +13,7 @@ VELOCITY, GRADIENT = slice(0, 3), slice(3, 12)
 """The columns of a flow at the nodes."""
 REACH = 5.0
 """A rate is used over at most so many times the step that gave it. Over more it would be mostly noise."""
-CREEPING, WAVES = 0.5, 2.5
+CREEPING, WAVES = 0.5, 2.25
 """The error of a second-order step over the miss in the velocity. With inertia the polymers carry waves,
 which ring on and gather the error of many steps."""
 SLOWEST = 0.1

@@ -19,7 +19,7 @@ from .noise import noise_level
 from .numbers import memory_time, viscosities
 from .verdict import Indicator, noise_indicator
 
-LIMITS = {"velocity": 0.2, "layers": 0.6, "ragged": 8.0}
+LIMITS = {"velocity": 0.2, "layers": 0.55, "ragged": 2.5}
 """Between the good and the bad runs of benchmarks/belief.py, where bad is over 5% off."""
 _SYMPTOMS = {
     "velocity": "the velocity gradient jumps from cell to cell",

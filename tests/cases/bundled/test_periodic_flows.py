@@ -43,7 +43,7 @@ def test_kolmogorov(tmp_path, settings, rate):
 def test_four_roll_mill(tmp_path):
     """Hookean dumbbells of vanishing viscosity, in the extension at rate 1 of the stagnation point."""
     passive = ("polymer.spring=hookean", "parameters.Wi=0.2", "mesh.cells=[16, 16]")
-    history = run(tmp_path, "four-roll-mill", *NEWTONIAN, *passive, "time.end=2", "mesh.cells=[24, 24]")
+    history = run(tmp_path, "four-roll-mill", *NEWTONIAN, *passive, "time.end=2")
     assert history["stagnation.extension"][-1] == pytest.approx(1 / 0.6 + 1 / 1.4 + 1, rel=0.02)
     fields = read_fields(tmp_path)
     x, y, _ = fields["points"].T
