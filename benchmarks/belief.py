@@ -102,8 +102,8 @@ def flows() -> Iterator[Flow]:
     for de, length in _VORTEX.items():
         results = {"vortex length": (_vortex_length, length)}
         contraction = Flow(f"contraction-{de}", "contraction", (f"parameters.De={de}", _SMALL), results)
-        # At De = 5 even the bundled mesh is too coarse, and the run must say so.
-        yield from _meshes(contraction, *((1,) if de == 5 else (0.25, 0.5)))
+        # At De = 5 the corner is unsteady, and the tight run on a finer mesh would take half an hour.
+        yield from _meshes(contraction, *((0.25,) if de == 5 else (0.25, 0.5)))
     # Fattal, Kupferman 2005.
     results = {"kinetic energy": (_column("kinetic_energy"), 0.01157)}
     yield from _meshes(Flow("cavity", "cavity", (_SMALL,), results), 0.3, 0.5)
