@@ -15,9 +15,9 @@ from .problem import Problem, bias, noise, total_error
 ERROR, MILD_ERROR = 0.003, 0.002
 TARGETS = {"mild shear": 4, "cylinder at Wi 0.5": 4}
 FLOW_RACES = {
-    "cylinder at Wi 0.5": (MILD_ERROR, (200, 1000), (0.04, 0.02), [0.1, 0.05]),
+    "cylinder at Wi 0.5": (MILD_ERROR, (200, 1000), (0.02, 0.01), [0.1, 0.05]),
     "pulsing-channel": (0.01, (1000, 2000), (0.01, 0.005), [0.2 / 14, 0.2 / 20]),
-    "cylinder at Wi 3": (ERROR, (200, 500), (0.04, 0.02), [0.5 / 6, 0.05]),
+    "cylinder at Wi 3": (ERROR, (128, 500), (0.04, 0.02), [0.5 / 6, 0.05]),
 }
 """The error, the two sides' first sizes, our tolerances and the plain steps."""
 ALONE = {"ensemble__replicas": 1}
