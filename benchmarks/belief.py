@@ -19,21 +19,23 @@ from micromacro.cases import load_case
 from micromacro.cases.commands.budget import Estimate
 from micromacro.cases.commands.material_functions import measure
 from micromacro.cases.commands.verify import combine
-from micromacro.cases.output.profiles import read_profiles
 from tests import exact, fokker_planck
 
 from .runs import BIN, Run
 from .table import print_header, print_rows, verdict
+from .validation import elastic, standard
+from .validation.rows import vortex_length
 
 HELD, LOOSENESS, WRONG = 0.9, 5, 0.05
 """The targets: the share of bounds that hold, their median over the true error, and a wrong result."""
 
-# Hulsen, Fattal, Kupferman 2005; Alves, Pinho, Oliveira 2001 at Wi = 1; FENE-P by pyoomph 0.2.2.
 _DRAG = {
-    "hookean": {0.1: 130.363, 0.3: 123.193, 0.5: 118.836, 0.7: 117.315, 1: 118.518},
-    "fene-p": {1: 108.685, 2: 108.406, 3: 110.116},
+    "hookean": {wi: standard.CYLINDER_DRAG[wi] for wi in (0.1, 0.3, 0.5, 0.7, 1)},
+    "fene-p": elastic.FENE_P_DRAG,
 }
-_VORTEX = {1: 1.373, 2: 1.181, 3: 0.973, 5: 0.638}  # Alves, Oliveira, Pinho 2003
+_VORTEX = {de: standard.VORTEX_LENGTH[de] for de in (1, 2)} | {
+    de: length for de, (length, _) in elastic.VORTEX_LENGTH.items()
+}
 _SMALL = "ensemble.size=16"  # Hookean and FENE-P stresses have only the noise that interpolation makes
 
 
@@ -63,16 +65,6 @@ def _column(name: str, factor: float = 1.0, minus: str = "") -> Callable[[Run], 
     return value
 
 
-def _vortex_length(run: Run) -> float:
-    wall = read_profiles(run.folder, "wall_shear")["upstream_wall"]
-    x, shear = (wall[name][np.argsort(wall["x"])] for name in ("x", "shear_x"))
-    (changes,) = np.nonzero(shear[:-1] * shear[1:] < 0)
-    if not len(changes):
-        return 0.0
-    i = changes[0]
-    return float(shear[i] * (x[i + 1] - x[i]) / (shear[i + 1] - shear[i]) - x[i])
-
-
 def _meshes(flow: Flow, *refinements: float) -> Iterator[Flow]:
     for refinement in refinements:
         settings = (*flow.settings, f"mesh.parameters.refinement={refinement}")
@@ -100,7 +92,7 @@ def flows() -> Iterator[Flow]:
             results = {"drag": (_column("cylinder.force_x", 2), drag)}
             yield from _meshes(Flow(f"cylinder-{spring}-{wi}", "cylinder", settings, results), 0.25, 0.5)
     for de, length in _VORTEX.items():
-        results = {"vortex length": (_vortex_length, length)}
+        results = {"vortex length": (vortex_length, length)}
         contraction = Flow(f"contraction-{de}", "contraction", (f"parameters.De={de}", _SMALL), results)
         # At De = 5 the corner is unsteady, and the tight run on a finer mesh would take half an hour.
         yield from _meshes(contraction, *((0.25,) if de == 5 else (0.25, 0.5)))

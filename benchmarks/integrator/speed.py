@@ -69,6 +69,8 @@ class Race(NamedTuple):
                 found.append(Contender(min(run.seconds for run in runs), math.ceil(size), settings))
             if biased < error / 3:
                 break
+        if not found:
+            raise RuntimeError(f"None of {choices} has a bias below {error:.2%}. Add a finer one.")
         return min(found, key=lambda contender: contender.seconds)
 
     def result(self, size: int, settings: dict[str, Any]) -> tuple[float, float]:

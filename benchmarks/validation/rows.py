@@ -53,5 +53,8 @@ def vortex_length(run: Run) -> float:
     wall = read_profiles(run.folder, "wall_shear")["upstream_wall"]
     order = np.argsort(wall["x"])
     x, shear = wall["x"][order], wall["shear_x"][order]
-    i = np.flatnonzero(shear[:-1] * shear[1:] < 0)[0]
-    return -(x[i] - shear[i] * (x[i + 1] - x[i]) / (shear[i + 1] - shear[i]))
+    changes = np.flatnonzero(shear[:-1] * shear[1:] < 0)
+    if not len(changes):
+        return 0.0
+    i = changes[0]
+    return float(shear[i] * (x[i + 1] - x[i]) / (shear[i + 1] - shear[i]) - x[i])
