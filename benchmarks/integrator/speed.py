@@ -71,7 +71,10 @@ class Race(NamedTuple):
                 break
         if not found:
             raise RuntimeError(f"None of {choices} has a bias below {error:.2%}. Add a finer one.")
-        return min(found, key=lambda contender: contender.seconds)
+        # The winner is likely to owe something to a lucky estimate, so its size is found anew.
+        best = min(found, key=lambda contender: contender.seconds)
+        again = self._size_for(error, best.size, best.settings)[0] if len(found) > 1 else best.size
+        return best._replace(size=math.ceil(min(again, 2 * best.size)))
 
     def result(self, size: int, settings: dict[str, Any]) -> tuple[float, float]:
         """The total error, and the seconds."""
