@@ -55,10 +55,10 @@ class Problem:
         return Run(np.stack(rows, axis=1), seconds, integrator.micro_steps)
 
     def repeat(self, seeds: range, size: int, step: float | None = None, **settings: Any) -> Run:
-        """A sample for each seed, which is the mean of its replicas, and the median time of one."""
+        """A sample for each seed, which is the mean of its replicas, and the lower quartile of the times."""
         runs = [self.run(size, seed, step, **settings) for seed in seeds]
         values = np.array([run.values.mean(0) for run in runs])
-        return Run(values, float(np.median([run.seconds for run in runs])), runs[0].steps)
+        return Run(values, float(np.percentile([run.seconds for run in runs], 25)), runs[0].steps)
 
     def reference(self) -> np.ndarray:
         """Kept on disk. Remove the folder after a change to the plain scheme."""

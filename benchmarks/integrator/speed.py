@@ -21,14 +21,21 @@ FLOW_RACES = {
 }
 """The error, the two sides' first sizes, our tolerances and the plain steps."""
 ALONE = {"ensemble__replicas": 1}
-SMALLEST = 16
+SMALLEST = 100
 LARGEST = 1_000_000
+
+
+class Estimate(NamedTuple):
+    squared_bias: float
+    variance: float
+    """Times the size."""
 
 
 class Contender(NamedTuple):
     seconds: float
     size: int
     settings: dict[str, Any]
+    estimates: tuple[Estimate, ...] = ()
 
 
 class Race(NamedTuple):
@@ -42,39 +49,38 @@ class Race(NamedTuple):
         run = self.problem.repeat(self.seeds, size, **settings)
         return run.values[..., self.columns], self.problem.reference()[..., self.columns], run.seconds
 
-    def _size_for(self, error: float, size: int, settings: dict[str, Any]) -> tuple[float, float]:
-        """The size that reaches `error`, by the bias and the noise at `size`, and that bias."""
-        values, exact, _ = self.measure(size, **settings)
-        room, variance = error**2 - bias(values, exact) ** 2, noise(values) ** 2 * len(values)
-        return max(SMALLEST, size * variance / room) if room > 0 else math.inf, bias(values, exact)
+    def _contender(self, error: float, size: int, settings: dict[str, Any], *earlier: Estimate) -> Contender:
+        """At the size that reaches `error`, by runs at `size` and the `earlier` estimates."""
+        try:
+            values, exact, _ = self.measure(size, **settings)
+        except RuntimeError:
+            return Contender(math.inf, size, settings)
+        estimates = *earlier, Estimate(bias(values, exact) ** 2, size * len(values) * noise(values) ** 2)
+        squared_bias, variance = np.mean(estimates, axis=0)
+        if variance >= LARGEST * (error**2 - squared_bias):
+            return Contender(math.inf, size, settings, estimates)
+        size = max(SMALLEST, math.ceil(variance / (error**2 - squared_bias)))
+        seconds = min(self.problem.run(size, seed, **settings).seconds for seed in self.seeds[:3])
+        return Contender(seconds, size, settings, estimates)
 
     def cheapest(self, error: float, probe: int, choices: list[dict[str, Any]]) -> Contender:
-        """The fastest of the `choices`, each at the size that a run at the size `probe` predicts.
+        """The fastest of the `choices`, which go from long steps to short ones.
 
-        Choices go from long steps to short ones. The search ends once the bias no longer matters.
+        The search ends once the bias no longer matters. A winner may owe its place to a lucky estimate, or
+        have a bias of order 1/J at its own size, so it must stay the fastest after a second look there.
         """
         found = []
         for settings in choices:
-            try:
-                size, biased = self._size_for(error, probe, settings)
-            except RuntimeError:
-                continue
-            if size < LARGEST:
-                # Far below the probe a bias of order 1/J may come in, so look again there.
-                while (
-                    size < probe / 2 and (again := self._size_for(error, int(size), settings)[0]) > 1.2 * size
-                ):
-                    size = min(again, 1.5 * size)
-                runs = [self.problem.run(math.ceil(size), seed, **settings) for seed in self.seeds[:2]]
-                found.append(Contender(min(run.seconds for run in runs), math.ceil(size), settings))
-            if biased < error / 3:
+            found.append(self._contender(error, probe, settings))
+            if found[-1].seconds < math.inf and found[-1].estimates[0].squared_bias < (error / 3) ** 2:
                 break
-        if not found:
-            raise RuntimeError(f"None of {choices} has a bias below {error:.2%}. Add a finer one.")
-        # The winner is likely to owe something to a lucky estimate, so its size is found anew.
-        best = min(found, key=lambda contender: contender.seconds)
-        again = self._size_for(error, best.size, best.settings)[0] if len(found) > 1 else best.size
-        return best._replace(size=math.ceil(min(again, 2 * best.size)))
+        while True:
+            best, *found = sorted(found, key=lambda contender: contender.seconds)
+            if best.seconds == math.inf:
+                raise RuntimeError(f"None of {choices} has a bias below {error:.2%}. Add a finer one.")
+            if len(best.estimates) > 1:
+                return best
+            found.append(self._contender(error, best.size, best.settings, *best.estimates))
 
     def result(self, size: int, settings: dict[str, Any]) -> tuple[float, float]:
         """The total error, and the seconds."""

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 MATCH_TOLERANCE = 1e-9
 REDUCED = 0.1
 """About the share of a step's noise that variance reduction leaves."""
-THIRD_LEVEL = 250
+THIRD_LEVEL = {"paired": 100, "shared noise": 250}
 """The size from which a third level of moments takes away more noise than it adds bias, of order 1/J."""
 FADE = {"paired": 2.0, "shared noise": 4.0}
 """The spring's mean factor, over that at rest, from which higher moments say too little about the stress
@@ -38,11 +38,12 @@ class DumbbellEnsembles(Realizations):
         n = 4 if d == 3 and batch.planar else d * (d + 1) // 2
         self._spring, self._comm = spring, batch.splitting
         self._setup = Setup(spring.compiled(), float(model.relaxation_time), (0,) * n, size)
-        self._usual_levels = 1 if spring.gaussian else 3 if size >= THIRD_LEVEL else 2
+        kind = "shared noise" if batch.shared_noise else "paired"
+        self._usual_levels = 1 if spring.gaussian else 3 if size >= THIRD_LEVEL[kind] else 2
         super().__init__(model, batch, d)
         resting_factor = d / spring.mean_length(d, 1)
         self._paired = not (batch.shared_noise or spring.gaussian)
-        self._fade = resting_factor * FADE["paired" if self._paired else "shared noise"]
+        self._fade = resting_factor * FADE[kind]
         own = self.stop - self.start
         self._scratch = make_scratch(d, own)
         self._pairing = make_pairing(d, size * self._paired, own * self._paired)
