@@ -44,10 +44,7 @@ def _on_facets(mesh: Any) -> tuple[Array, Array]:
     dim, shape, geometry = mesh.geometry.dim, mesh.basix_cell(), mesh.geometry
     cells, sides = facet_sides(mesh, exterior_facets(mesh)).T
     middles = np.array([basix.geometry(shape)[corners].mean(0) for corners in basix.topology(shape)[dim - 1]])
-    variant = basix.LagrangeVariant(geometry.cmaps[0].variant)
-    table = basix.create_element(basix.ElementFamily.P, shape, geometry.cmaps[0].degree, variant).tabulate(
-        2, middles
-    )
+    table = mesh.ufl_domain().ufl_coordinate_element().basix_element.tabulate(2, middles)
     values = np.einsum("dfk,fkx->fxd", table[..., 0][:, sides], geometry.x[geometry.dofmaps[0][cells], :dim])
     unit = np.eye(dim, dtype=int)
     inverse = np.linalg.inv(values[..., [basix.index(*i) for i in unit]])
