@@ -9,7 +9,7 @@ from dolfinx import fem
 from ..common.state import Array
 from ..macro.mesh.domain import Domain, exterior_facets
 from ..macro.polymer_terms import PolymerTerms
-from ..macro.spaces import Spaces
+from ..macro.spaces import Spaces, fill_cells
 from ..macro.stabilisation import Stabilisation
 from ..macro.upwinding import Upwinding
 from .functions import Averages
@@ -68,6 +68,5 @@ class PolymerForm:
 
 
 def _fill(function: Any, values: Array) -> None:
-    cells = function.function_space.dofmap.list[: len(values), 0]
-    function.x.array.reshape(-1, values.shape[1])[cells] = values
+    fill_cells(function, values)
     function.x.scatter_forward()

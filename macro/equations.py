@@ -6,90 +6,53 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from scipy import sparse
-from ufl import dot, grad
 
 from ..common.state import Array
+from .convection import Convection
+from .linalg.graph import Componentwise, Graph
 from .polymer_terms import PolymerTerms
-from .spaces import Spaces, local, partial_matrix
+from .spaces import Spaces, fill_cells, partial_matrix
 
 
 class Equations:
-    """The terms of the equations. The viscous one is in Laplacian form, as open boundaries need it."""
+    """The terms of the equations. The viscous one is in Laplacian form, as open boundaries need it.
+
+    Those of the momentum matrix are on the `graph`.
+    """
 
     def __init__(self, spaces: Spaces, open_facets: Array, convection: bool) -> None:
         self._spaces, self._polymer = spaces, PolymerTerms(spaces, spaces.ds(open_facets)(0))
-        self._rate = spaces.constant(0)
-        self._wind, self._drift = fem.Function(spaces.vector), fem.Function(spaces.vector)
-        self._tensor = fem.Function(fem.functionspace(spaces.mesh, ("DG", 0, (spaces.dim, spaces.dim))))
-        self._hoop = fem.Function(fem.functionspace(spaces.mesh, ("DG", 0)))
-        self._component = fem.form(self._component_form())
-        self._vector_nodes = np.empty(local(spaces.scalar), dtype=np.int32)
-        self._vector_nodes[spaces.scalar.dofmap.list] = spaces.vector.dofmap.list
-
-        u, v = ufl.TrialFunction(spaces.vector), ufl.TestFunction(spaces.vector)
-        q, weight, dx = ufl.TestFunction(spaces.pressure), spaces.weight, spaces.dx
-        self.divergence = spaces.matrix(-q * spaces.div(u) * weight * dx)
-        self.mass = self.momentum(rate=1.0)
-        if convection:
-            wind, drift = self._wind, self._drift
-            self._wind_gradient = fem.form(dot(dot(grad(wind), u), v) * weight * dx)
-            self._remainder = fem.form(dot(dot(grad(drift), drift) - dot(grad(wind), wind), v) * weight * dx)
-
-    def _component_form(self) -> Any:
-        """The operator on one component of the velocity. Only u·∇wind couples two of them."""
-        spaces = self._spaces
+        self._tensor, self._hoop = self._on_cells(spaces.dim, spaces.dim), self._on_cells()
         u, v = ufl.TrialFunction(spaces.scalar), ufl.TestFunction(spaces.scalar)
-        inside = (self._rate * u + dot(self._wind, grad(u)) + self._hoop * spaces.curvature**2 * u) * v
-        return inside * spaces.weight * spaces.dx + self._polymer.diffusion(self._tensor, u, v)
+        weight, dx = spaces.weight, spaces.dx
+        hoop = self._hoop * spaces.curvature**2 * u * v * weight * dx
+        self._diffusion = fem.form(self._polymer.diffusion(self._tensor, u, v) + hoop)
+        self.graph = Graph(spaces, self._diffusion)
+        self.mass = Componentwise(self.graph, self.graph.assemble(fem.form(u * v * weight * dx)))
+        self.convection = Convection(spaces, self.graph) if convection else None
+        u, q = ufl.TrialFunction(spaces.vector), ufl.TestFunction(spaces.pressure)
+        self.divergence = spaces.matrix(-q * spaces.div(u) * weight * dx)
 
-    def momentum(
-        self,
-        rate: float = 0.0,
-        viscosity: float = 0.0,
-        wind: Array | None = None,
-        diffusion: Array | None = None,
-    ) -> sparse.csr_array:
-        """The matrix of rate u + wind·∇u + u·∇wind − ∇·(∇u (viscosity I + D)).
+    def _on_cells(self, *shape: int) -> Any:
+        return fem.Function(fem.functionspace(self._spaces.mesh, ("DG", 0, shape)))
 
-        `wind` is a local array. `diffusion` holds D on each owned cell, as `(cells, gdim² + 1)`: the tensor,
-        then the hoop part.
-        """
-        spaces, dim = self._spaces, self._spaces.dim
-        self._rate.value = rate
-        self._wind.x.array[:] = 0 if wind is None else wind
-        tensor, hoop = self._tensor.x.array.reshape(-1, dim * dim), self._hoop.x.array
-        tensor[:], hoop[:] = viscosity * np.eye(dim).ravel(), 0
-        if diffusion is not None:
-            tensor[self._tensor.function_space.dofmap.list[: len(diffusion), 0]] += diffusion[:, :-1]
-        components = [self._assemble(self._component)] * dim
-        if spaces.domain.axisymmetric:
-            hoop[:] = viscosity
-            if diffusion is not None:
-                hoop[self._hoop.function_space.dofmap.list[: len(diffusion), 0]] += diffusion[:, -1]
-            components[1] = self._assemble(self._component)
-        matrix = self._on_components(components)
-        if wind is not None:
-            matrix = matrix + partial_matrix(self._wind_gradient, spaces.vector, spaces.vector)
-        return matrix
+    def viscosity(self, value: float) -> Componentwise:
+        """The matrix of −value Δu."""
+        spaces = self._spaces
+        cells = spaces.mesh.topology.index_map(spaces.dim).size_local
+        return self.diffusion(np.tile(value * np.append(np.eye(spaces.dim), 1), (cells, 1)))
 
-    def _assemble(self, form: Any) -> sparse.csr_array:
-        return partial_matrix(form, self._spaces.scalar, self._spaces.scalar)
+    def diffusion(self, table: Array) -> Componentwise:
+        """The matrix of −∇·(∇u D). `table` has D on each owned cell: the tensor, then the hoop part."""
 
-    def _on_components(self, scalars: list[sparse.csr_array]) -> sparse.csr_array:
-        """The matrix on the velocity that applies one matrix of the scalar space to each component."""
-        dim, nodes, size = len(scalars), self._vector_nodes, len(scalars) * len(self._vector_nodes)
-        rows = [np.repeat(dim * nodes + i, np.diff(each.indptr)) for i, each in enumerate(scalars)]
-        columns = [dim * nodes[each.indices] + i for i, each in enumerate(scalars)]
-        values = np.concatenate([each.data for each in scalars])
-        return sparse.csr_array((values, (np.concatenate(rows), np.concatenate(columns))), shape=(size, size))
+        def assemble(values: Array) -> Array:
+            fill_cells(self._tensor, values[:, :-1])
+            fill_cells(self._hoop, values[:, -1:])
+            return self.graph.assemble(self._diffusion)
 
-    def remainder(self, wind: Array | None, velocity: Array) -> Array:
-        """u·∇u less the part, linear in u, that the matrix holds for this wind."""
-        self._wind.x.array[:] = 0 if wind is None else wind
-        self._drift.x.array[:] = velocity - self._wind.x.array
-        result = np.zeros_like(velocity)
-        fem.assemble_vector(result, self._remainder)
-        return result
+        hoop = table * (np.arange(table.shape[1]) == table.shape[1] - 1)
+        axisymmetric = self._spaces.domain.axisymmetric
+        return Componentwise(self.graph, assemble(table - hoop), assemble(hoop) if axisymmetric else None)
 
     def stress(self, space: Any) -> sparse.csr_array:
         """The matrix that takes a stress in `space` to its load."""
@@ -101,26 +64,25 @@ class Equations:
         tau, v = ufl.TrialFunction(space), ufl.TestFunction(self._spaces.vector)
         return -self._spaces.matrix(self._polymer.hoop_stress(tau, v))
 
-    def penalties(self) -> sparse.csr_array:
-        """The matrix of the penalties that polymers need, per unit of their viscosity."""
+    def penalties(self) -> Array:
+        """The blocks of the penalties that polymers need, per unit of their viscosity."""
         u, v = ufl.TrialFunction(self._spaces.vector), ufl.TestFunction(self._spaces.vector)
-        return self._spaces.matrix(self._polymer.penalties(u, v))
+        return self.graph.assemble_blocks(fem.form(self._polymer.penalties(u, v)))
 
     def prepare_upwinding(self) -> None:
         """Compile the forms now, with all the others, and not in the middle of a run."""
         spaces = self._spaces
-        self._root = fem.Function(fem.functionspace(spaces.mesh, ("DG", 0, (spaces.dim,))))
+        self._root = self._on_cells(spaces.dim)
         u, v = ufl.TrialFunction(spaces.scalar), ufl.TestFunction(spaces.scalar)
         self._upwinding = fem.form(self._polymer.upwinding(self._root, u, v))
         u, v = ufl.TrialFunction(spaces.vector), ufl.TestFunction(spaces.vector)
         self._straightening = fem.form(self._polymer.straightening(self._root, u, v))
 
-    def upwinding(self, root: Array) -> sparse.csr_array:
-        """The matrix for what `Upwinding` has chosen."""
-        cells = self._root.function_space.dofmap.list[: len(root), 0]
-        self._root.x.array.reshape(-1, root.shape[1])[cells] = root
-        alike = self._on_components([self._assemble(self._upwinding)] * root.shape[1])
-        return alike + partial_matrix(self._straightening, self._spaces.vector, self._spaces.vector)
+    def upwinding(self, root: Array) -> tuple[Array, sparse.csr_array]:
+        """For what `Upwinding` has chosen: the numbers on the graph, and the open boundaries' matrix."""
+        fill_cells(self._root, root)
+        vector = self._spaces.vector
+        return self.graph.assemble(self._upwinding), partial_matrix(self._straightening, vector, vector)
 
     def volumes(self) -> Array:
         """∫ q for each pressure node, as a partial array."""

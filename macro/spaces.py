@@ -31,6 +31,12 @@ def local(space: Any) -> int:
     return owned(space) + space.dofmap.index_map.num_ghosts
 
 
+def fill_cells(function: Any, values: Array) -> None:
+    """Give a Function that is constant on each cell its `values` on the owned ones, `(cells, components)`."""
+    cells = function.function_space.dofmap.list[: len(values), 0]
+    function.x.array.reshape(-1, values.shape[1])[cells] = values
+
+
 def partial_matrix(form: Any, test: Any, trial: Any) -> sparse.csr_array:
     """Assemble a compiled bilinear form over this rank's cells."""
     shape = tuple(local(space) * space.dofmap.index_map_bs for space in (test, trial))
@@ -66,22 +72,26 @@ class Exchange:
 
     def __init__(self, space: Any, width: int) -> None:
         self._vector = la.vector(space.dofmap.index_map, width)
+        self._array, self._owned = self._vector.array, width * owned(space)
         self._serial = space.mesh.comm.size == 1
 
     def total(self, partial: Array) -> Array:
         """The local array that is the sum of a partial one over the ranks."""
+        return partial if self._serial else self.spread(self.collect(partial))
+
+    def collect(self, partial: Array) -> Array:
+        """The owned part of `total`."""
         if self._serial:
             return partial
-        self._vector.array[:] = partial
+        self._array[:] = partial
         self._vector.scatter_reverse(la.InsertMode.add)
-        self._vector.scatter_forward()
-        return self._vector.array.copy()
+        return self._array[: self._owned].copy()
 
     def spread(self, values: Array) -> Array:
         """The local array whose owned part is `values`."""
-        self._vector.array[: len(values)] = values
+        self._array[: len(values)] = values
         self._vector.scatter_forward()
-        return self._vector.array.copy()
+        return self._array.copy()
 
 
 class Spaces:
@@ -95,8 +105,11 @@ class Spaces:
         self.pressure = fem.functionspace(mesh, ("Lagrange", 1))
         self.vectors, self.pressures = Exchange(self.vector, self.dim), Exchange(self.pressure, 1)
         self._flags = Exchange(self.vector, 1)
+        self._averaging: dict[int, tuple[Any, sparse.csr_array]] = {}
         self.normal = ufl.FacetNormal(mesh)
-        self.dx = ufl.Measure("dx", mesh, metadata=QUADRATURE)
+        # On straight tetrahedra every integrand is a polynomial, and UFL finds the cheapest exact rule.
+        straight = self.dim == 3 and mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+        self.dx = ufl.Measure("dx", mesh, metadata={} if straight else QUADRATURE)
         # A constant switches between planar and axisymmetric flow, so that they share compiled forms.
         revolved = self.constant(domain.axisymmetric)
         self.radius = radius = 1 - revolved + revolved * ufl.SpatialCoordinate(mesh)[1]
@@ -150,9 +163,16 @@ class Spaces:
 
         These are plain means of the nodes. An integral would give the corners, and so the walls, no weight.
         """
-        nodes = space.dofmap.list[: self.mesh.topology.index_map(self.dim).size_local].T
-        means = values.reshape(-1, space.dofmap.index_map_bs).take(nodes, axis=0).mean(axis=0)
-        return np.nan_to_num(means, copy=False, posinf=0, neginf=0)
+        if id(space) not in self._averaging:
+            nodes = space.dofmap.list[: self.mesh.topology.index_map(self.dim).size_local]
+            starts, shares = (
+                np.arange(0, nodes.size + 1, nodes.shape[1]),
+                np.full(nodes.size, 1 / nodes.shape[1]),
+            )
+            matrix = sparse.csr_array((shares, nodes.ravel(), starts), (len(nodes), local(space)))
+            self._averaging[id(space)] = space, matrix
+        means = self._averaging[id(space)][1] @ values.reshape(-1, space.dofmap.index_map_bs)
+        return means if np.isfinite(means.sum()) else np.nan_to_num(means, posinf=0, neginf=0)
 
     def spacing(self) -> Array:
         """The typical distance from each local velocity node to the next, from the sizes of its cells."""

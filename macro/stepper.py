@@ -18,6 +18,7 @@ from .equations import Equations
 from .flow_state import FlowState, Lagged
 from .linalg.saddle import Factorisation, SaddlePoint
 from .mesh.data import place
+from .momentum import Momentum
 from .polymer_terms import DIVERGENCE_PENALTY
 from .spaces import Spaces, local
 from .stabilisation import Stabilisation
@@ -58,9 +59,8 @@ class Stepper:
         )
         self._saddle = SaddlePoint(spaces, self.equations, forcing, solver, options, tolerance)
         self._stresses: list[tuple[Any, Any]] = []
-        self._viscous: Any = None
         self._polymer_viscosity = 0.0
-        self._assembled: tuple[Lagged, Any, Any] | None = None
+        self._momentum = Momentum(self.equations, density, viscosity, 0.0, self.mean_flow.spring)
         self.stabilisation: Stabilisation | None = None
         self._upwinding: Upwinding | None = None
         self.timers = {"flow_assembly": 0.0, "flow_factorisation": 0.0, "flow_solve": 0.0}
@@ -68,8 +68,8 @@ class Stepper:
         self._kept = KEPT if self._saddle.layout.total <= KEPT_UNKNOWNS else 1
         self._cache: dict[tuple[Lagged, float], tuple[Factorisation, Any, Any]] = {}
         self._driven: tuple[Array, Array] | None = None
-        boundary = spaces.touches(forcing.facets(Wall, Velocity, Symmetry, Open))
-        self._boundary = np.flatnonzero(np.repeat(boundary, spaces.dim))
+        self._on_boundary = spaces.touches(forcing.facets(Wall, Velocity, Symmetry, Open))
+        self._boundary = np.flatnonzero(np.repeat(self._on_boundary, spaces.dim))
         self._boundary_gradient = self._saddle.gradient[self._boundary]
         self._spacing = spaces.spacing() if convection else np.empty(0)
 
@@ -85,7 +85,8 @@ class Stepper:
         self._stresses = [(equations.stress(stress.function_space), stress)]
         if spaces.domain.axisymmetric and hoop_stress is not None:
             self._stresses.append((equations.hoop_stress(hoop_stress.function_space), hoop_stress))
-        self._polymer_viscosity, self._viscous, self._assembled = polymer_viscosity, None, None
+        self._polymer_viscosity, spring = polymer_viscosity, self.mean_flow.spring
+        self._momentum = Momentum(equations, self._density, self._viscosity, polymer_viscosity, spring)
         self.stabilisation = self._upwinding = None
         if modulus is not None:
             self.stabilisation = Stabilisation(spaces, self._viscosity, modulus, hoop_modulus)
@@ -195,8 +196,8 @@ class Stepper:
         load = sum((matrix @ function.x.array for matrix, function in self._stresses), load.copy())
         if self._density:
             load += self._density * (self.equations.mass @ state.history.known(dt, alpha))
-        if self._convection:
-            load -= self._density * self.equations.remainder(state.lagged.wind, guess)
+        if convection := self.equations.convection:
+            load -= self._density * convection.remainder(state.lagged.wind, guess)
         self._check_finite(load, time)
         for inlet in self._forcing.inlets if self._stresses else ():
             boundary = boundary + inlet.elastic(self._viscosity, dt, state.velocity)
@@ -219,36 +220,17 @@ class Stepper:
         if key not in self._cache:
             for old in [each for each in self._cache if each[0] is not lagged or each[1] not in alphas]:
                 self._cache.pop(old)[0].destroy()
-            rate, (momentum, diffusion) = self._density * alphas[0], self._without_inertia(lagged)
-            momentum = self.mean_flow.regular(momentum + rate * self.equations.mass if rate else momentum)
+            rate = self._density * alphas[0]
+            held = lagged if self._upwinding else replace(lagged, upwind=None)
+            momentum, diffusion = self._momentum(held, rate)
             bulk_viscosity = DIVERGENCE_PENALTY * self._polymer_viscosity
             self._cache[key] = (
                 Factorisation(self._saddle, momentum, rate, self._viscosity, bulk_viscosity, lagged),
-                momentum[self._boundary],
+                self.equations.graph.of_nodes(momentum, self._on_boundary),
                 diffusion,
             )
             self.factorisations += 1
         return self._cache[key]
-
-    def _without_inertia(self, lagged: Lagged) -> tuple[Any, Any]:
-        """The momentum matrix for α = 0, and the matrix of D alone."""
-        if self._assembled and self._assembled[0] is lagged:
-            return self._assembled[1:]
-        equations = self.equations
-        if self._viscous is None:
-            self._viscous = equations.momentum(viscosity=self._viscosity)
-            if self._polymer_viscosity:
-                self._viscous = self._viscous + self._polymer_viscosity * equations.penalties()
-        momentum, diffusion = self._viscous, None
-        if lagged.wind is not None and self._convection:
-            momentum = momentum + equations.momentum(wind=self._density * lagged.wind)
-        if lagged.diffusion is not None:
-            diffusion = equations.momentum(diffusion=lagged.diffusion)
-            momentum = momentum + diffusion
-        if lagged.upwind is not None and self._upwinding is not None:
-            momentum = momentum + equations.upwinding(lagged.upwind)
-        self._assembled = (lagged, momentum, diffusion) if self._kept > 1 else None
-        return momentum, diffusion
 
     @contextmanager
     def _timed(self, phase: str) -> Iterator[None]:

@@ -3,8 +3,8 @@
 from ...macro.linalg.linear import TOLERANCE
 from ..input.schema.case import Case
 
-# Of the tolerance of a macro step. A column can be fifteen times as sensitive as the flow is in the mean.
-SOLVER_SHARE = 0.004
+# Of the tolerance of a macro step. A column can be five times as sensitive as the flow is in the mean.
+SOLVER_SHARE = 0.01
 
 
 def solver_tolerance(case: Case) -> float:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...common.algebra import Matrix, Vector
+from ...common.jit import compiled
 from ...common.state import Array
-from ...micro.kernels.jit import compiled
-from ...micro.kernels.tensors import Matrix, Vector
 from .element import Element
 
 INTERIOR, BOUNDARY, EQUILIBRIUM, OPEN, SYMMETRY = -1, -2, -3, -4, -5

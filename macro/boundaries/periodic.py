@@ -63,8 +63,10 @@ class MeanFlow:
                     f"No wall resists the flow rate through '{name}', and a creeping flow without one has "
                     "zero mean velocity. Drive it by a body force that varies in space."
                 )
-        self._spring: Any = (
-            self._make_spring(equations.momentum(viscosity=viscosity)) if self.drifts else None
+        self.spring: Any = (
+            self._make_spring(equations.graph.matrix(equations.viscosity(viscosity).values))
+            if self.drifts
+            else None
         )
         self._responses: tuple[Any, list[tuple[Array, ...]]] = None, []
 
@@ -84,16 +86,12 @@ class MeanFlow:
         rates = self.rates(time)
         return bool(self.names) and not np.allclose(self._sum(self._loads @ velocity), rates, _ROUND_OFF, 0)
 
-    def regular(self, momentum: Any) -> Any:
-        """The partial matrix `momentum`, with the spring if there is one."""
-        return momentum + self._spring if self.drifts else momentum
-
-    def _make_spring(self, momentum: Any) -> Any:
-        """About as stiff as `momentum` is at its node."""
-        spaces, dim = self._spaces, self._spaces.dim
+    def _make_spring(self, viscous: Any) -> Any:
+        """About as stiff as the scalar matrix `viscous` is at its node."""
+        spaces = self._spaces
         keys = node_keys(spaces.vector)
         held = (keys == spaces.comm.allreduce(keys.min(initial=np.iinfo(keys.dtype).max), op=min)) * 1.0
-        stiffness = self._sum(held @ momentum.diagonal().reshape(-1, dim).mean(axis=1))
+        stiffness = self._sum(held @ viscous.diagonal())
         held[owned(spaces.vector) :] = 0
         return sparse.csr_array(sparse.kron(sparse.diags_array(held), stiffness * self._free.T @ self._free))
 
@@ -131,9 +129,9 @@ class MeanFlow:
             if not self.drifts:
                 return solve(load, velocity, pressure)
             load = load - self._sum(self._drifts @ load) / self._volumes @ self._weights
-            velocity, pressure, load = solve(load + self._spring @ velocity, velocity, pressure)
+            velocity, pressure, load = solve(load + self.spring @ velocity, velocity, pressure)
             mean = self._sum(self._weights @ velocity) / self._volumes @ self._drifts
-            return velocity - mean, pressure, load - self._spring @ mean
+            return velocity - mean, pressure, load - self.spring @ mean
 
         velocity, pressure, load = held(load, velocity, pressure)
         if not self.names:

@@ -10,7 +10,7 @@ from scipy import sparse
 from ...common.errors import SetupError
 from ...common.ranks import together
 from ...common.state import Array
-from .linear import LinearSolver
+from .linear import Layout, LinearSolver, summation
 
 # By dimension, the size up to which one rank factorises, while the wait is short. That repeats bit for bit,
 # whereas MUMPS on several ranks adds in the order in which messages arrive.
@@ -26,13 +26,36 @@ UNPIVOTED = {
 }
 
 
-def factorise(comm: Any, matrix: Any, dim: int, chosen: Mapping[str, Any]) -> "LinearSolver | GatheredSolver":
-    """A direct solver, which takes over `matrix`. PETSc options that a user has `chosen` see all of it."""
-    if not chosen and (comm.size == 1 or matrix.size[0] <= LARGEST_GATHERED[dim]):
-        return GatheredSolver(comm, matrix, dim)
-    solver = LinearSolver(matrix, _pivoting(), chosen)
-    solver.prepare()
-    return solver
+class Factoriser:
+    """Makes direct solvers for partial matrices that have the entries of `sample`, in its order.
+
+    Its values only tell which unknowns are coupled strongly, and which have a zero diagonal. PETSc options
+    that a user has `chosen` see the whole matrix.
+    """
+
+    def __init__(self, layout: Layout, sample: sparse.coo_array, dim: int, chosen: Mapping[str, Any]) -> None:
+        self._layout, self._places, self._chosen, comm = layout, sample.coords, chosen, layout.comm
+        self._gathered = not chosen and (comm.size == 1 or layout.total <= LARGEST_GATHERED[dim])
+        if self._gathered:
+            self._counts = comm.allgather(layout.size)
+            parts = _gather(comm, np.stack([layout.numbers[each] for each in sample.coords]), sample.data)
+            self._whole = together(comm, lambda: parts and _Whole(*parts, layout.total, dim))
+
+    def __call__(self, values: Array) -> "LinearSolver | GatheredSolver":
+        layout = self._layout
+        if self._gathered:
+            parts = _gather(layout.comm, values)
+            factors = together(layout.comm, lambda: parts and self._whole.factorise(*parts))
+            return GatheredSolver(layout.comm, self._counts, self._whole, factors)
+        solver = LinearSolver(layout.entries(self._places, values), _pivoting(), self._chosen)
+        solver.prepare()
+        return solver
+
+
+def _gather(comm: Any, *arrays: Array) -> Any:
+    """On rank 0, each array joined along its last axis with those of the other ranks."""
+    parts = comm.gather(arrays) if comm.size > 1 else [arrays]
+    return parts and [np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)]
 
 
 class GatheredSolver:
@@ -40,44 +63,64 @@ class GatheredSolver:
 
     iterations, failure = 1, None
 
-    def __init__(self, comm: Any, matrix: Any, dim: int) -> None:
-        self._comm = comm
-        rows = sparse.csr_array(matrix.getValuesCSR()[::-1], shape=(matrix.local_size[0], matrix.size[1]))
-        matrix.destroy()
-        self._counts, parts = comm.allgather(rows.shape[0]), comm.gather(rows)
-        self._root = together(comm, lambda: parts and _factorise_whole(sparse.vstack(parts, "csr"), dim))
+    def __init__(self, comm: Any, counts: list[int], whole: "_Whole", factors: LinearSolver | None) -> None:
+        self._comm, self._counts, self._whole, self._factors = comm, counts, whole, factors
 
     def solve(self, right: Array, floor: float = 0.0) -> Array:
-        whole, mine = np.empty(sum(self._counts) if self._root else 0), np.empty_like(right)
-        self._comm.Gatherv(right, (whole, self._counts) if self._root else None)
-        if self._root:
-            solver, order = self._root
-            whole[order] = solver.solve(whole[order])
-        self._comm.Scatterv((whole, self._counts) if self._root else None, mine)
+        factors = self._factors
+        whole, mine = np.empty(sum(self._counts) if factors else 0), np.empty_like(right)
+        self._comm.Gatherv(right, (whole, self._counts) if factors else None)
+        if factors:
+            whole[self._whole.order] = factors.solve(whole[self._whole.order])
+        self._comm.Scatterv((whole, self._counts) if factors else None, mine)
         return mine
 
     def destroy(self) -> None:
-        if self._root:
-            self._root[0].destroy()
+        if self._factors:
+            self._whole.release(self._factors)
 
 
-def _factorise_whole(matrix: sparse.csr_array, dim: int) -> tuple[LinearSolver, Array | slice]:
-    """A sequential solver, and the order in which it takes the unknowns."""
-    if matrix.shape[0] <= LARGEST_UNPIVOTED[dim]:
-        order = _elimination_order(matrix, dim)
-        quick = LinearSolver(_sequential(matrix[order][:, order]), UNPIVOTED)
-        if quick.prepare() < TRIAL_RESIDUAL:
-            return quick, order
-        quick.destroy()
-    robust = LinearSolver(_sequential(matrix), _pivoting())
-    robust.prepare()
-    return robust, slice(None)
+class _Whole:
+    """The matrices on one rank. `order` is that in which their solvers take the unknowns."""
+
+    def __init__(self, places: Array, sample: Array, size: int, dim: int) -> None:
+        self._small, self.order = size <= LARGEST_UNPIVOTED[dim], np.arange(size)
+        if self._small:
+            self.order = _elimination_order(sparse.csr_array((sample, places), shape=(size, size)), dim)
+        rows, columns = np.argsort(self.order)[places]
+        keys, self._sums = summation(rows * size + columns)
+        starts = np.searchsorted(keys, size * np.arange(size + 1))
+        self._pattern = starts.astype(PETSc.IntType), (keys % size).astype(PETSc.IntType)
+        self._spare: LinearSolver | None = None
+
+    def factorise(self, entries: Array) -> LinearSolver:
+        csr = *self._pattern, self._sums @ entries
+        if self._small:
+            quick, self._spare = self._spare, None
+            if quick:
+                quick.replace_values(csr)
+            quick = quick or LinearSolver(_sequential(csr), UNPIVOTED)
+            if quick.prepare() < TRIAL_RESIDUAL:
+                return quick
+            quick.destroy()
+        robust = LinearSolver(_sequential(csr), _pivoting())
+        robust.prepare()
+        return robust
+
+    def release(self, solver: LinearSolver) -> None:
+        """The next factors can use the pattern of these, unless pivoting has made it."""
+        if self._spare is None and solver.defaults is UNPIVOTED:
+            self._spare = solver
+        else:
+            solver.destroy()
 
 
 def _elimination_order(matrix: sparse.csr_array, dim: int) -> Array:
-    """Nested dissection, but a pressure waits for the velocities that fill its zero diagonal the most."""
-    graph = _sequential(matrix)
-    position = np.argsort(graph.getOrdering("nd")[0].getIndices()).astype(float)
+    """Minimum degree, but a pressure waits for the velocities that fill its zero diagonal the most."""
+    graph = _sequential(
+        (matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data)
+    )
+    position = np.argsort(graph.getOrdering("qmd")[0].getIndices()).astype(float)
     graph.destroy()
     waiting = np.flatnonzero(matrix.diagonal() == 0)
     coupling = abs(matrix[waiting])
@@ -88,10 +131,8 @@ def _elimination_order(matrix: sparse.csr_array, dim: int) -> Array:
     return np.argsort(position, kind="stable")
 
 
-def _sequential(matrix: sparse.csr_array) -> Any:
-    matrix.sort_indices()
-    csr = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
-    return PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=PETSc.COMM_SELF)
+def _sequential(csr: tuple[Array, ...]) -> Any:
+    return PETSc.Mat().createAIJ(len(csr[0]) - 1, csr=csr, comm=PETSc.COMM_SELF)
 
 
 def _pivoting() -> dict[str, Any]:

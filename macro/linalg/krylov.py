@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from ...common.state import Array
-from .linear import CONVECTIVE_MULTIGRID, TOLERANCE, Layout, LinearSolver, Product
+from .kernels import Blocks
+from .linear import CONVECTIVE_MULTIGRID, TOLERANCE, Layout, LinearSolver
 from .pressure import SchurInverse
-from .velocity import VelocityCycle
+from .velocity import VelocityCycle, multiply
+
+if TYPE_CHECKING:
+    from .saddle import SaddlePoint
 
 KRYLOV = {"ksp_type": "fgmres", "ksp_rtol": TOLERANCE, "ksp_max_it": 1000, "ksp_gmres_restart": 100}
 SPLIT = {
@@ -31,34 +35,47 @@ LEAST_REDUCTION = 0.01
 STRETCH = 0.15
 
 
-class Blocks:
+class BlockSystem:
     """The scaled system, as a PETSc matrix and as its preconditioner.
 
-    `inertia` maps a velocity to the forces that the `cycle`'s matrix lacks, if any.
+    `scales` are the matrix that scales the owned velocity and keeps its free directions, and the pressure's
+    factors. The system has `excess` times the mass matrix more than `momentum`, for which the `cycle` is.
     """
 
-    def __init__(self, cycle: VelocityCycle, divergence: Product, schur: SchurInverse) -> None:
-        self._cycle, self._divergence, self._schur = cycle, divergence, schur
-        self._size = divergence.matrix.local_size[1]
-        self.inertia: Callable[[Array], Array] | None = None
+    def __init__(
+        self,
+        saddle: "SaddlePoint",
+        momentum: Blocks,
+        scales: tuple[Any, Array],
+        cycle: VelocityCycle,
+        schur: SchurInverse,
+    ) -> None:
+        self._vectors, self._pressures = saddle.spaces.vectors, saddle.spaces.pressures
+        self._divergence, self._gradient, self._mass = saddle.divergence, saddle.gradient, saddle.mass.values
+        self._momentum, (self._free, self._scale) = momentum, scales
+        self._cycle, self._schur, self._size = cycle, schur, self._free.shape[0]
+        self.excess = 0.0
+
+    def _push(self, pressure: Array) -> Array:
+        return self._gradient @ self._pressures.spread(self._scale * pressure)
 
     def mult(self, _: Any, unknowns: Any, result: Any) -> None:
-        velocity, pressure = unknowns.array_r[: self._size], unknowns.array_r[self._size :]
-        forces = self._cycle.matrix(velocity) + self._divergence.transposed(pressure)
-        result.array[: self._size] = forces if self.inertia is None else forces + self.inertia(velocity)
-        result.array[self._size :] = self._divergence(velocity)
+        (velocity, pressure), out = np.split(unknowns.array_r, [self._size]), result.array
+        velocity = self._vectors.spread(self._free @ velocity)
+        forces = multiply(self._momentum, velocity, self._mass, self.excess) + self._push(pressure)
+        out[: self._size] = self._free @ self._vectors.collect(forces)
+        out[self._size :] = self._scale * self._pressures.collect(self._divergence @ velocity)
 
     def apply(self, _: Any, residual: Any, result: Any) -> None:
-        forces, sources = residual.array_r[: self._size], residual.array_r[self._size :]
-        result.array[self._size :] = pressure = self._schur(sources)
-        result.array[: self._size] = self._cycle(forces - self._divergence.transposed(pressure))
+        (forces, sources), out = np.split(residual.array_r, [self._size]), result.array
+        out[self._size :] = pressure = self._schur(sources)
+        out[: self._size] = self._cycle(forces - self._free @ self._vectors.collect(self._push(pressure)))
 
     def release(self) -> None:
         self._cycle.destroy()
-        self._divergence.destroy()
 
 
-def block_solver(layout: Layout, blocks: Blocks, chosen: Mapping[str, Any]) -> LinearSolver:
+def block_solver(layout: Layout, blocks: BlockSystem, chosen: Mapping[str, Any]) -> LinearSolver:
     matrix = PETSc.Mat().createPython(((layout.size, layout.total),) * 2, blocks, layout.comm)
     matrix.setUp()
     solver = LinearSolver(matrix, KRYLOV, chosen)

@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
@@ -74,22 +74,26 @@ class Layout:
         ]
         self.numbers = np.concatenate(numbers).astype(PETSc.IntType)
 
-    def matrix(self, partial: Any, columns: "Layout | None" = None) -> Any:
+    def matrix(self, partial: Any) -> Any:
         """The PETSc matrix that is the sum of the ranks' partial ones, in blocks if they are BSR arrays."""
         partial = partial if partial.format == "bsr" else sparse.csr_array(partial)
-        width = partial.blocksize[0] if partial.format == "bsr" else 1
-        across = columns or self
-        row_numbers, column_numbers = (each.numbers[::width].astype(int) // width for each in (self, across))
-        count, first, size = across.total // width, self.start // width, self.size // width
-        keys = np.repeat(row_numbers * count, np.diff(partial.indptr)) + column_numbers[partial.indices]
-        parts = self._to_owners(keys, partial.data.reshape(-1, width**2), (first + size) * count)
-        if columns is None:
-            # PETSc's preconditioners want every diagonal entry to be stored, even if it is zero.
-            parts.append(((first + np.arange(size)) * (count + 1), np.zeros((size, width**2))))
-        keys, values = _add_equal(parts)
+        rows = np.repeat(np.arange(len(partial.indptr) - 1), np.diff(partial.indptr))
+        return self.entries((rows, partial.indices), partial.data)
+
+    def entries(self, places: Sequence[Array], values: Array) -> Any:
+        """The same from the local rows and columns of `values`, which are numbers or square blocks."""
+        width = values.shape[1] if values.ndim > 1 else 1
+        numbers = self.numbers[::width].astype(int) // width
+        count, first, size = self.total // width, self.start // width, self.size // width
+        keys = numbers[places[0]] * count + numbers[places[1]]
+        parts = self._to_owners(keys, values.reshape(-1, width**2), (first + size) * count)
+        # PETSc's preconditioners want every diagonal entry to be stored, even if it is zero.
+        parts.append(((first + np.arange(size)) * (count + 1), np.zeros((size, width**2))))
+        keys, values = (np.concatenate(each) for each in zip(*parts, strict=True))
+        keys, sums = summation(keys)
         starts = np.searchsorted(keys, (first + np.arange(size + 1)) * count)
-        csr = starts.astype(PETSc.IntType), (keys % count).astype(PETSc.IntType), values.ravel()
-        sizes = (self.size, self.total), (across.size, across.total)
+        csr = starts.astype(PETSc.IntType), (keys % count).astype(PETSc.IntType), (sums @ values).ravel()
+        sizes = ((self.size, self.total),) * 2
         if width == 1:
             return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.comm)
         return PETSc.Mat().createBAIJ(sizes, width, csr=csr, comm=self.comm)
@@ -105,35 +109,12 @@ class Layout:
         return [kept, *self.comm.alltoall(sent)]
 
 
-def _add_equal(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-    """The sorted keys and the sum of each one's rows. Unlike PETSc's assembly, it adds in a fixed order."""
-    keys, values = (np.concatenate(each) for each in zip(*parts, strict=True))
+def summation(keys: Array) -> tuple[Array, sparse.csr_array]:
+    """The sorted keys, and the matrix that sums each one's values. Unlike PETSc, it adds in a fixed order."""
     order = np.argsort(keys, kind="stable")
     starts = np.flatnonzero(np.diff(keys[order], prepend=-1, append=-2))
     sums = sparse.csr_array((np.ones(len(keys)), order, starts), shape=(len(starts) - 1, len(keys)))
-    return keys[order[starts[:-1]]], sums @ values
-
-
-class Product:
-    """A PETSc matrix, which it takes over, as a map between arrays of owned unknowns."""
-
-    def __init__(self, matrix: Any) -> None:
-        self.matrix = matrix
-        self._narrow, self._wide = matrix.createVecs()
-
-    def __call__(self, values: Array) -> Array:
-        self._narrow.array[:] = values
-        self.matrix.mult(self._narrow, self._wide)
-        return self._wide.array_r.copy()
-
-    def transposed(self, values: Array) -> Array:
-        self._wide.array[:] = values
-        self.matrix.multTranspose(self._wide, self._narrow)
-        return self._narrow.array_r.copy()
-
-    def destroy(self) -> None:
-        for each in (self.matrix, self._narrow, self._wide):
-            each.destroy()
+    return keys[order[starts[:-1]]], sums
 
 
 class LinearSolver:
@@ -142,7 +123,7 @@ class LinearSolver:
     def __init__(
         self, matrix: Any, defaults: Mapping[str, Any], chosen: Mapping[str, Any] | None = None
     ) -> None:
-        self._chosen = dict(chosen or {})
+        self.defaults, self._chosen = defaults, dict(chosen or {})
         self._options, self._prefix = {**defaults, **self._chosen}, next(_prefixes)
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(self._prefix)
@@ -175,6 +156,11 @@ class LinearSolver:
             self.ksp.setFromOptions()
             self.ksp.setUp()
         return self
+
+    def replace_values(self, csr: tuple[Array, ...]) -> None:
+        """Give the matrix new values on the same pattern."""
+        self._matrix.setValuesCSR(*csr)
+        self._matrix.assemble()
 
     def prepare(self) -> float:
         """Set up by solving a trial problem, and return its relative residual."""

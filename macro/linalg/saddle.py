@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,13 @@ from ..equations import Equations
 from ..flow_state import Lagged
 from ..mesh.numbering import node_keys
 from ..spaces import Spaces, owned
+from .direct import Factoriser
+from .entries import Entries
+from .graph import Componentwise
 from .linear import LARGEST_FACTORISED, TOLERANCE, Layout
 from .pressure import PressureOperators
 from .systems import DirectSystem, IterativeSystem
-from .velocity import Vertices, held_directions
+from .velocity import Levels
 
 # The factor by which the step may differ from that for which the preconditioner was built.
 REACH = 2.5
@@ -41,8 +45,10 @@ class SaddlePoint:
     ) -> None:
         self.spaces, self.projector, self.options = spaces, forcing.projector, options
         self.divergence, self.gradient = equations.divergence, equations.divergence.T.tocsr()
-        self.mass, self.layout = equations.mass, Layout(spaces.vector, spaces.pressure)
-        self.held = held_directions(self.projector, self.layout.sizes[0], np.ones(self.mass.shape[0]))
+        self.graph, self.mass = equations.graph, equations.mass
+        self.layout, dim = Layout(spaces.vector, spaces.pressure), spaces.dim
+        self.own_projector = self.projector[: self.layout.sizes[0], : self.layout.sizes[0]]
+        self._freedoms = (self.projector @ np.tile(np.eye(dim), (self.graph.nodes, 1))).reshape(-1, dim, dim)
         self.iterative, self.tolerance = solver == "iterative", tolerance
         # Options for the preconditioner need one that is made of PETSc's parts, on the whole matrix.
         self.blocked = self.iterative and all(name.startswith("ksp_") for name in options)
@@ -51,10 +57,11 @@ class SaddlePoint:
         if self.iterative:
             self.operators = PressureOperators(spaces, self.projector, forcing.facets(Open))
         if self.blocked:
-            self.vertices, self.velocity_layout = Vertices(spaces, self.projector), Layout(spaces.vector)
+            self.levels = Levels(spaces, self.graph, self.projector, self._freedoms)
+        self._squares = (self.divergence @ self.projector).power(2)
         # In a corner cell whose velocities are all given, a pressure node may appear in no equation.
-        reach = self.row_norms(self.divergence @ self.projector)
-        self.active = reach > 1e-10 * self.row_norms(self.divergence)
+        whole = np.sqrt(spaces.pressures.total(self.divergence.power(2).sum(axis=1)))
+        self.active = self.row_norms(np.ones(self._squares.shape[1])) > 1e-10 * whole
         self.shares: Array | None = None
         self.sealed = sealed = forcing.sealed
         if sealed:
@@ -66,9 +73,19 @@ class SaddlePoint:
         if sealed:
             self.unpinned = self.active & ~sealed.least(node_keys(spaces.pressure), self.active)
 
-    def row_norms(self, partial: Any) -> Array:
-        """About the norm of each pressure node's row."""
-        return np.sqrt(self.spaces.pressures.total(partial.multiply(partial).sum(axis=1)))
+    def row_norms(self, scale: Array) -> Array:
+        """About the norm of each pressure node's row, if the free directions are scaled."""
+        return np.sqrt(self.spaces.pressures.total(self._squares @ scale**2))
+
+    def entries(self, unknown: Array) -> Entries:
+        side = self.divergence @ self.projector
+        return Entries(self.graph, self._freedoms, side, unknown, self.layout.sizes[1])
+
+    @cached_property
+    def direct(self) -> tuple[Entries, Factoriser]:
+        """Collective."""
+        entries = self.entries(self.unpinned)
+        return entries, Factoriser(self.layout, entries.sample, self.spaces.dim, self.options)
 
     def serves(self, built: Iterable[float], wanted: float) -> bool:
         """Whether a preconditioner for one of the `built` rates will do for another."""
@@ -116,7 +133,9 @@ class Factorisation:
         if solution is None:
             if excess not in self._direct:
                 self._forget_factors()
-                self._direct[excess] = DirectSystem(self._saddle, self._momentum + excess * mass)
+                momentum = self._momentum.copy()
+                Componentwise(mass.graph, excess * mass.values).add_to(momentum.data)
+                self._direct[excess] = DirectSystem(self._saddle, momentum)
             solution = self._direct[excess].solve(load, velocity, pressure)
             self.iterations = self._direct[excess].solver.iterations
         return *solution, remaining(solution[0])

@@ -3,14 +3,13 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import sparse
 
 from ...common.errors import SolverError
 from ...common.state import Array
 from ..flow_state import Lagged
 from . import krylov
-from .direct import factorise
-from .linear import Product
+from .entries import Entries
+from .kernels import Blocks
 from .pressure import SchurInverse
 from .velocity import VelocityCycle
 
@@ -21,46 +20,34 @@ if TYPE_CHECKING:
 ROUND_OFF = 1e-13
 
 
-def _diagonal(values: Array) -> sparse.csr_array:
-    """SciPy multiplies and stacks its own diagonal format several times more slowly."""
-    starts = np.arange(len(values) + 1, dtype=np.int32)
-    return sparse.csr_array((values, starts[:-1], starts), shape=(len(values), len(values)))
-
-
 class _Scaled:
     """The system for a correction, in which each unknown is scaled by the diagonal of its block."""
 
     def __init__(self, saddle: "SaddlePoint", momentum: Any, unknown: Array) -> None:
-        self.saddle, self.momentum, self.unknown, spaces = saddle, momentum, unknown, saddle.spaces
+        self.saddle, self.momentum, spaces = saddle, momentum, saddle.spaces
         diagonal = spaces.vectors.total(np.abs(momentum.diagonal())).reshape(-1, spaces.dim)
         self.scale = np.repeat(diagonal.mean(axis=1) ** -0.5, spaces.dim)
-        self.free = sparse.csr_array(saddle.projector @ _diagonal(self.scale))
-        norms = saddle.row_norms(saddle.divergence @ self.free)
+        self._free = saddle.own_projector.copy()
+        self._free.data *= self.scale[self._free.indices]
+        norms = saddle.row_norms(self.scale)
         self.pressure_scale = np.divide(1, norms, out=np.zeros_like(norms), where=unknown)
 
-    def divergence(self) -> sparse.csr_array:
-        return _diagonal(self.pressure_scale) @ self.saddle.divergence @ self.free
-
-    def whole(self) -> Any:
-        """The PETSc matrix. What is not unknown gets a unit diagonal."""
-        saddle, pressures, side = self.saddle, self.saddle.layout.sizes[1], self.divergence()
-        top = self.free.T.tocsr() @ self.momentum @ self.free + saddle.held
-        idle = _diagonal(-1.0 * (~self.unknown & (np.arange(len(self.unknown)) < pressures)))
-        return saddle.layout.matrix(sparse.block_array([[top, side.T.tocsr()], [side, idle]]))
+    def values(self, entries: Entries) -> Array:
+        return entries(self.momentum.data, np.concatenate([self.scale, self.pressure_scale]))
 
     def residual(self, load: Array, velocity: Array, pressure: Array) -> Array:
-        saddle, spaces, (size, pressures) = self.saddle, self.saddle.spaces, self.saddle.layout.sizes
-        forces = spaces.vectors.total(load - self.momentum @ velocity - saddle.gradient @ pressure)
-        sources = -spaces.pressures.total(saddle.divergence @ velocity)[:pressures]
+        saddle, spaces, pressures = self.saddle, self.saddle.spaces, self.saddle.layout.sizes[1]
+        forces = spaces.vectors.collect(load - self.momentum @ velocity - saddle.gradient @ pressure)
+        sources = -spaces.pressures.collect(saddle.divergence @ velocity)
         if saddle.shares is not None:
             # Interpolated boundary values leak a little. Spread that evenly, wherever the pressure is pinned.
             sources -= saddle.shares * saddle.sealed.sums(sources * saddle.active[:pressures])
-        return np.concatenate([(self.free @ forces)[:size], self.pressure_scale[:pressures] * sources])
+        return np.concatenate([self._free @ forces, self.pressure_scale[:pressures] * sources])
 
     def corrected(self, velocity: Array, pressure: Array, change: Array) -> tuple[Array, Array]:
         """The owned velocity and pressure."""
         saddle, (size, pressures) = self.saddle, self.saddle.layout.sizes
-        own = velocity[:size] + (self.free @ np.pad(change[:size], (0, len(velocity) - size)))[:size]
+        own = velocity[:size] + self._free @ change[:size]
         pressure = pressure[:pressures] + self.pressure_scale[:pressures] * change[size:]
         if saddle.shares is not None:
             pressure -= saddle.active[:pressures] * saddle.sealed.sums(saddle.shares * pressure)
@@ -86,7 +73,8 @@ def _unconverged(solver: Any) -> SolverError:
 class DirectSystem(_Scaled):
     def __init__(self, saddle: "SaddlePoint", momentum: Any) -> None:
         super().__init__(saddle, momentum, saddle.unpinned)
-        self.solver = factorise(saddle.spaces.comm, self.whole(), saddle.spaces.dim, saddle.options)
+        entries, factorise = saddle.direct
+        self.solver = factorise(self.values(entries))
 
     def solve(self, load: Array, velocity: Array, pressure: Array) -> tuple[Array, Array]:
         solver = self.solver
@@ -113,36 +101,32 @@ class IterativeSystem(_Scaled):
         )
         self._blocks = None
         if saddle.blocked:
-            layout, convective = saddle.velocity_layout, lagged.wind is not None
-            cycle = VelocityCycle(layout, saddle.vertices, saddle.projector, self.scale, momentum, convective)
-            side = Product(saddle.operators.layout.matrix(self.divergence(), layout))
-            self._blocks = krylov.Blocks(cycle, side, self._schur)
+            blocks = Blocks.of(momentum)
+            cycle = VelocityCycle(saddle.levels, self._free, self.scale, blocks, lagged.wind is not None)
+            scales = self._free, self.pressure_scale[:pressures]
+            self._blocks = krylov.BlockSystem(saddle, blocks, scales, cycle, self._schur)
             self.solver = krylov.block_solver(saddle.layout, self._blocks, saddle.options)
         else:
-            own = self.scale[:size].reshape(-1, dim)
-            self.solver = krylov.split_solver(saddle.layout, self.whole(), own, self._schur, saddle.options)
+            entries, own = saddle.entries(saddle.active), self.scale[:size].reshape(-1, dim)
+            whole = saddle.layout.entries(entries.sample.coords, self.values(entries))
+            self.solver = krylov.split_solver(saddle.layout, whole, own, self._schur, saddle.options)
 
     def solve(self, load: Array, velocity: Array, pressure: Array, excess: float) -> tuple[Array, Array]:
         """The matrix gains `excess` times the mass matrix. The `load` has lost that, times the guess."""
         saddle, spaces, size = self.saddle, self.saddle.spaces, self.saddle.layout.sizes[0]
 
-        def inertia(scaled: Array) -> Array:
-            forces = spaces.vectors.total(saddle.mass @ (self.free @ spaces.vectors.spread(scaled)))
-            return excess * (self.free @ forces)[:size]
-
         def distance(*changes: Array) -> float:
             return self._distance(*(self.corrected(velocity, pressure, change) for change in changes))
 
-        scaled = (velocity / self.scale)[:size], (self.free @ load)[:size]
+        scaled = (velocity / self.scale)[:size], self._free @ load[:size]
         floor = ROUND_OFF * np.sqrt(spaces.comm.allreduce(sum(each @ each for each in scaled)))
         if self._blocks is not None:
-            self._blocks.inertia = inertia if excess else None
+            self._blocks.excess = excess
             if not krylov.STOPPING & set(saddle.options):
                 self.solver.ksp.setConvergenceTest(krylov.Stop(saddle.tolerance, floor, distance))
         change = self.solver.solve(self.residual(load, velocity, pressure), floor)
         if self._blocks is not None:
             # Python cannot collect a cycle of references that passes through PETSc.
-            self._blocks.inertia = None
             self.solver.ksp.setConvergenceTest(None)
         if self.failed(self.solver, change):
             raise _unconverged(self.solver)

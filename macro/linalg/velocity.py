@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
-from petsc4py import PETSc
 from scipy import sparse
 
 from ...common.state import Array
-from ..spaces import Spaces, local
-from .linear import CONVECTIVE_MULTIGRID, MULTIGRID, Layout, LinearSolver, Product
+from ..spaces import Exchange, Spaces, local
+from . import kernels
+from .graph import Graph
+from .kernels import Blocks, Triangles
+from .linear import CONVECTIVE_MULTIGRID, MULTIGRID, Layout, LinearSolver
 
 # Incomplete LU is unstable with a large divergence penalty or strong convection, unless the diagonal
 # grows by a share. It starts at the first of these, and rises while the factors amplify some vector too much.
@@ -19,23 +21,66 @@ SHIFTS, AMPLIFICATION, POWER_STEPS = (0.15, 0.3, 0.6, 1.2, 2.5, 5.0, 20.0), 3.0,
 OVERCORRECTION = 1.5
 # So are multigrid's aggregates, more with each level. Two conjugate gradients make up for that.
 SYMMETRIC = MULTIGRID | {"ksp_type": "cg", "ksp_max_it": 2, "ksp_norm_type": "none"}
+_NO_NUMBERS = np.empty(0)
 
 
-class Vertices:
-    """The linear velocities that the boundaries allow. `prolongation` takes them to the local nodes."""
+def multiply(matrix: Blocks, vector: Array, numbers: Array = _NO_NUMBERS, factor: float = 0.0) -> Array:
+    """(`matrix` + `factor` × `numbers` ⊗ I) @ `vector`."""
+    dim = matrix.values.shape[1]
+    result = np.empty((len(matrix.starts) - 1, dim))
+    kernels.multiply(matrix, vector.reshape(-1, dim), result, (0,) * dim, numbers, float(factor))
+    return result.ravel()
 
-    def __init__(self, spaces: Spaces, projector: Any) -> None:
-        self.dim = dim = spaces.dim
+
+class Levels:
+    """All of the cycle that stays the same when the momentum matrix changes.
+
+    The coarse level has the linear velocities that the boundaries allow. `prolongation` takes them to the
+    local nodes. `freedoms` are the blocks of the `projector`.
+    """
+
+    def __init__(self, spaces: Spaces, graph: Graph, projector: Any, freedoms: Array) -> None:
+        self.spaces, self.graph, self.freedoms, dim = spaces, graph, freedoms, spaces.dim
         space = fem.functionspace(spaces.mesh, ("Lagrange", 1, (dim,)))
-        self.layout = Layout(space)
+        self.layout, self.exchange = Layout(space), Exchange(space, dim)
         weights = interpolation(space, spaces)
         self.nodes = weights.argmax(axis=0) if weights.nnz else np.empty(0, int)
         unknowns = (dim * self.nodes[:, None] + np.arange(dim)).ravel()
         self.projector = projector[unknowns][:, unknowns]
-        self.prolongation = self.blocks(projector @ sparse.kron(weights, np.eye(dim), "csr") @ self.projector)
+        prolongation = sparse.csr_array(projector @ sparse.kron(weights, np.eye(dim), "csr") @ self.projector)
+        self.prolongation = prolongation[: dim * graph.owned]
+        self.restriction = self.prolongation.T.tocsr()
 
-    def blocks(self, matrix: Any) -> sparse.bsr_array:
-        return sparse.csr_array(matrix).tobsr((self.dim, self.dim))
+        self._up, self._down = (each.tobsr((dim, dim)) for each in (prolongation, prolongation.T))
+        self._pushed = graph.matrix(np.ones(len(graph.rows))) @ _pattern(self._up)
+        self._coarse = _pattern(self._down) @ self._pushed
+        self.triangles = _triangles(graph)
+
+    def coarsen(self, momentum: Blocks) -> tuple[Blocks, Any]:
+        """The partial matrices `momentum` @ P, and Pᵀ @ that, for the prolongation P."""
+        pushed = Blocks.of(_product(momentum, Blocks.of(self._up), self._pushed))
+        return pushed, _product(Blocks.of(self._down), pushed, self._coarse)
+
+
+def _pattern(matrix: Any) -> sparse.csr_array:
+    shape = [size // width for size, width in zip(matrix.shape, matrix.blocksize, strict=True)]
+    return sparse.csr_array((np.ones(len(matrix.indices)), matrix.indices, matrix.indptr), shape=shape)
+
+
+def _product(left: Blocks, right: Blocks, pattern: sparse.csr_array) -> sparse.bsr_array:
+    dim = left.values.shape[1]
+    parts = np.zeros((pattern.nnz, dim, dim)), pattern.indices, pattern.indptr
+    result = sparse.bsr_array(parts, shape=[dim * size for size in pattern.shape])
+    kernels.add_product(left, right, Blocks.of(result), np.empty(pattern.shape[1], np.uint32), (0,) * dim)
+    return result
+
+
+def _triangles(graph: Graph) -> Triangles:
+    rows, columns = graph.rows[: graph.starts[graph.owned]], graph.columns[: graph.starts[graph.owned]]
+    below, above = np.flatnonzero(columns < rows), np.flatnonzero((rows <= columns) & (columns < graph.owned))
+    nodes, sources = np.arange(graph.owned + 1), np.concatenate([below, above[::-1]])
+    lower, upper = np.searchsorted(rows[below], nodes), len(sources) - np.searchsorted(rows[above], nodes)
+    return Triangles(*(each.astype(np.uint32) for each in (lower, upper, columns[sources], sources)))
 
 
 def interpolation(linear: Any, spaces: Spaces) -> sparse.csr_array:
@@ -57,42 +102,29 @@ def held_directions(projector: Any, owned: int, diagonal: Array) -> sparse.csr_a
 
 
 class VelocityCycle:
-    """One cycle for the scaled `matrix`, which is `free` @ `momentum` @ `free` on the free directions.
+    """One cycle for `free` @ `momentum` @ `free`, on owned unknowns.
 
-    `free` is the `projector` times the local `scale`.
+    `free` is the projector on their free directions, times the `scale`, which is a local array.
     """
 
-    def __init__(
-        self,
-        layout: Layout,
-        vertices: Vertices,
-        projector: Any,
-        scale: Array,
-        momentum: Any,
-        convective: bool,
-    ) -> None:
-        blocks, coarse, prolongation = vertices.blocks, vertices.layout, vertices.prolongation
-        free, momentum = blocks(projector @ sparse.diags_array(scale)), blocks(momentum)
-        held = blocks(held_directions(projector, layout.size, np.ones_like(scale)))
-        self.matrix = Product(layout.matrix(free @ momentum @ free + held))
-        self._smoother = IncompleteLU(self.matrix.matrix)
-
-        pushed = momentum @ prolongation
-        unscale = blocks(sparse.diags_array((np.arange(len(scale)) < layout.size) / scale))
-        self._prolong = Product(layout.matrix(unscale @ prolongation, coarse))
-        self._push = Product(layout.matrix(free @ pushed, coarse))
-
-        diagonal = scale.reshape(-1, vertices.dim)[vertices.nodes].ravel() ** -2
-        held = blocks(held_directions(vertices.projector, coarse.size, diagonal))
-        self._coarse = _coarse_solver(coarse, prolongation.T @ pushed + held, convective)
+    def __init__(self, levels: Levels, free: Any, scale: Array, momentum: Blocks, convective: bool) -> None:
+        graph, self._levels = levels.graph, levels
+        self._free, self._unscale = free, 1 / scale[: free.shape[0]]
+        self._smoother = IncompleteLU(levels, self._free, scale, momentum)
+        self._pushed, coarse = levels.coarsen(momentum)
+        diagonal = scale.reshape(-1, graph.dim)[levels.nodes].ravel() ** -2
+        held = held_directions(levels.projector, levels.layout.size, diagonal).tobsr(coarse.blocksize)
+        self._coarse = _coarse_solver(levels.layout, coarse + held, convective)
 
     def __call__(self, residual: Array) -> Array:
-        coarse = OVERCORRECTION * self._coarse.solve(self._prolong.transposed(residual))
-        return self._prolong(coarse) + self._smoother(residual - self._push(coarse))
+        levels = self._levels
+        coarse = self._coarse.solve(levels.exchange.collect(levels.restriction @ (self._unscale * residual)))
+        coarse = levels.exchange.spread(OVERCORRECTION * coarse)
+        rest = residual - self._free @ levels.spaces.vectors.collect(multiply(self._pushed, coarse))
+        return self._unscale * (levels.prolongation @ coarse) + self._smoother(rest)
 
     def destroy(self) -> None:
-        for each in (self.matrix, self._smoother, self._prolong, self._push, self._coarse):
-            each.destroy()
+        self._coarse.destroy()
 
 
 def _coarse_solver(layout: Layout, partial: Any, convective: bool) -> LinearSolver:
@@ -109,50 +141,36 @@ def _coarse_solver(layout: Layout, partial: Any, convective: bool) -> LinearSolv
 
 
 class IncompleteLU:
-    """Block ILU(0) of the part of a matrix that couples this rank's unknowns. It needs no communication."""
+    """Block ILU(0) of the part of the scaled matrix that couples this rank's unknowns.
 
-    def __init__(self, matrix: Any) -> None:
-        own = matrix.getDiagonalBlock()
-        self._result, self._right = own.createVecs()
-        self._factors: Any = None
-        for shift in SHIFTS if own.size[0] else ():
-            self._factorise(own, shift)
-            if self._amplification(own) < AMPLIFICATION:
+    Applying it needs no communication. Its time goes to reading the factors, so they are stored as float32.
+    """
+
+    def __init__(self, levels: Levels, free: Any, scale: Array, momentum: Blocks) -> None:
+        graph, self._pattern = levels.graph, levels.triangles
+        dim, count, self._axes = graph.dim, graph.owned, (0,) * graph.dim
+        own = Blocks(momentum.starts[: count + 1], momentum.columns, graph.total(momentum.values))
+        sides = levels.freedoms[:count] * scale[: dim * count : dim, None, None]
+        held = np.eye(dim) - levels.freedoms[:count]
+        pivots = sides @ own.values[self._pattern.sources[self._pattern.upper[:-1] - 1]] @ sides + held
+        self._factors = np.empty((len(self._pattern.sources), dim, dim), np.float32)
+        slots = np.full(count, -1, np.int32)
+        for shift in SHIFTS:
+            diagonal = held + shift * np.abs(pivots) * np.eye(dim)
+            kernels.factorise(self._pattern, own.values, sides, diagonal, self._factors, slots, self._axes)
+            if self._amplification(own, free, len(scale)) < AMPLIFICATION:
                 break
-        if own.handle != matrix.handle:
-            own.destroy()
 
-    def _factorise(self, own: Any, shift: float) -> None:
-        if self._factors is not None:
-            self._factors.destroy()
-        shifted, diagonal = own.copy(), own.getDiagonal()
-        diagonal.abs()
-        diagonal.scale(shift)
-        shifted.setDiagonal(diagonal, PETSc.InsertMode.ADD)
-        ilu = PETSc.PC().create(PETSc.COMM_SELF)
-        ilu.setType("ilu")
-        ilu.setOperators(shifted)
-        ilu.setUp()
-        self._factors = ilu.getFactorMatrix()
-        ilu.destroy()
-        shifted.destroy()
-
-    def _amplification(self, own: Any) -> float:
+    @np.errstate(all="ignore")
+    def _amplification(self, own: Blocks, free: Any, size: int) -> float:
         """About the largest eigenvalue of the preconditioned matrix, which is 1 for exact factors."""
-        self._result.array[:] = np.sin(np.arange(1.0, own.size[0] + 1) ** 2)
+        vector, padded = np.sin(np.arange(1.0, free.shape[0] + 1) ** 2), np.zeros(size)
         for _ in range(POWER_STEPS):
-            self._result.normalize()
-            own.mult(self._result, self._right)
-            self._factors.solve(self._right, self._result)
-        return self._result.norm()
+            padded[: len(vector)] = free @ vector / (np.linalg.norm(vector) or 1)
+            vector = self(free @ multiply(own, padded))
+        return float(np.linalg.norm(vector))
 
     def __call__(self, residual: Array) -> Array:
-        if self._factors is not None:
-            self._right.array[:] = residual
-            self._factors.solve(self._right, self._result)
-        return self._result.array_r.copy()
-
-    def destroy(self) -> None:
-        for each in (self._factors, self._result, self._right):
-            if each is not None:
-                each.destroy()
+        """Solve in place."""
+        kernels.substitute(self._pattern, self._factors, residual.reshape(-1, len(self._axes)), self._axes)
+        return residual

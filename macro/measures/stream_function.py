@@ -9,7 +9,7 @@ from scipy import sparse
 from ufl import dot, grad
 
 from ...common.errors import SetupError, SolverError
-from ..linalg.direct import factorise
+from ..linalg.direct import Factoriser
 from ..linalg.linear import MULTIGRID, Layout, LinearSolver
 from ..mesh.numbering import node_keys
 from ..mesh.periodic.joined import JoinedMesh
@@ -45,12 +45,12 @@ class StreamFunction:
         free = sparse.diags_array(self._free.astype(float))
         pinned = sparse.diags_array((~self._free & (np.arange(len(keys)) < owned(space))).astype(float))
         laplacian = spaces.matrix(dot(grad(psi), grad(v)) * spaces.dx)
-        matrix = Layout(space).matrix(free @ laplacian @ free + pinned)
+        layout, matrix = Layout(space), sparse.coo_array(free @ laplacian @ free + pinned)
         if flow.solver == "direct":
-            self._solver = factorise(spaces.comm, matrix, spaces.dim, {})
+            self._solver = Factoriser(layout, matrix, spaces.dim, {})(matrix.data)
         else:
             options = {**MULTIGRID, "ksp_type": "gmres", "ksp_rtol": 1e-11}
-            self._solver = iterative = LinearSolver(matrix, options)
+            self._solver = iterative = LinearSolver(layout.matrix(matrix), options)
             iterative.prepare()
 
     def __call__(self) -> Any:

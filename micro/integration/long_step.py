@@ -9,14 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...common.algebra import exponential, product, scaled
+from ...common.jit import compiled
 from ...common.state import Array
 from ..kernels.common import Scratch, Setup
-from ..kernels.jit import Kernel, compiled, driver
+from ..kernels.jit import Kernel, driver
 from ..kernels.match import Newton
 from ..kernels.pairing import Pairing, paired_noise
 from ..kernels.stages import diffuse, drift, extrapolate, match, restrict_higher, settle, stress_error
 from ..kernels.step import largest_factor
-from ..kernels.tensors import exponential, of_member, product, scaled, trace
+from ..kernels.tensors import of_member, trace
 from ..kernels.transport import Donors, pick_up
 
 RAMP = 0.2

@@ -1,7 +1,7 @@
 """How far a table stays straight. It is compiled, since a lone ensemble's step takes only microseconds."""
 
+from ...common.jit import compiled
 from ...common.state import Array
-from ..kernels.jit import compiled
 
 
 @compiled

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...common.jit import compiled, vectorised
 from ...common.state import Array
-from .jit import compiled, driver, total, vectorised
+from .jit import driver, total
 from .laws import Law, apply_law
 from .philox import make_bits
 from .tensors import NO_SUMS, Layout, add_outer, load, put, store

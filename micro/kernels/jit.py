@@ -1,83 +1,20 @@
-"""How kernels are compiled, and the few things that Numba has no words for."""
+"""Kernels whose sums may span ranks, and the few things that Numba has no words for."""
 
-import hashlib
 from collections.abc import Callable
-from functools import cached_property
-from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, overload, register_jitable, typeof_impl
+from numba.extending import intrinsic, overload, register_jitable
 
+from ...common.jit import PART, compiled
 from ...common.state import Array
-from .cache import cached
-
-_FOLDER = Path(__file__).parent
-_FILES = [*sorted(_FOLDER.rglob("*.py")), _FOLDER.parent / "integration" / "long_step.py"]
-_SOURCES = hashlib.sha256(b"".join(path.read_bytes() for path in _FILES))
-
-
-# Counting references to the views of an ensemble costs as much as stepping 200 dumbbells. Without
-# Numba's runtime a kernel cannot allocate, so all of them work in arrays that they are given.
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-
-
-def stamped(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Numba's disk cache misses a change in a callee's file, so name each entry for all the sources."""
-    function.__qualname__ = f"{function.__name__}_{_SOURCES.hexdigest()[:10]}"
-    return function
-
-
-class _Function:
-    """A function that is compiled on first use, in two forms.
-
-    The wrapper through which Python calls it takes longer to compile than most of these functions do. So
-    other kernels call a form that has none. That form lives on in their cached code, and needs no cache.
-    """
-
-    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
-        self.py_func, self._options = stamped(function), _OPTIONS | options
-        self.inner = numba.njit(no_cpython_wrapper=True, **self._options)(function)
-
-    @cached_property
-    def _outer(self) -> Any:
-        return cached(numba.njit(**self._options)(self.py_func))
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self._outer(*arguments)
-
-
-@typeof_impl.register(_Function)
-def _type_of_function(function: _Function, context: Any) -> Any:
-    return types.Dispatcher(function.inner)
-
-
-def compiled(function: Callable[..., Any]) -> Any:
-    """Compile with IEEE semantics, so that a NaN can be detected."""
-    return _Function(function, fastmath=False)
-
-
-def vectorised(function: Callable[..., Any]) -> Any:
-    """Compile a loop over dumbbells. Reordered sums are what allows vector instructions."""
-    return _Function(function, fastmath=True)
-
-
-def lanewise(function: Callable[..., Any]) -> Any:
-    """Compile a loop without reordering, so that an element's result does not depend on its place."""
-    return _Function(function, fastmath={"contract"})
-
-
-def inlined(function: Callable[..., Any]) -> Any:
-    """Compile a part of a vectorised loop's body."""
-    return numba.njit(fastmath=True, forceinline=True, **_OPTIONS)(function)
 
 
 def driver(function: Callable[..., Any]) -> Any:
     """Mark a function that calls `total`: compiled inside a kernel, and plain Python under MPI."""
-    return register_jitable(fastmath=False, **_OPTIONS)(function)
+    return register_jitable(fastmath=False, **PART)(function)
 
 
 class Kernel:
@@ -99,7 +36,7 @@ def total(comm: Any, sums: Array) -> None:
         comm.Allreduce(sums.copy(), sums)
 
 
-@overload(total, jit_options=_OPTIONS)
+@overload(total, jit_options=PART)
 def _total(comm: Any, sums: Any) -> Any:
     def on_one_rank(comm: Any, sums: Any) -> None:
         return None
@@ -115,7 +52,7 @@ def total_before(comm: Any, counts: Array, out: Array) -> None:
         out += before if comm.rank else 0
 
 
-@overload(total_before, jit_options=_OPTIONS)
+@overload(total_before, jit_options=PART)
 def _total_before(comm: Any, counts: Any, out: Any) -> Any:
     def on_one_rank(comm: Any, counts: Any, out: Any) -> None:
         return None

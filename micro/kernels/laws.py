@@ -12,9 +12,10 @@ import numba
 import numpy as np
 from numba import carray, types
 
+from ...common.jit import compiled, vectorised
+from ...common.kernel_cache import disk_cache, stamped
 from ...common.state import Array
-from .cache import disk_cache
-from .jit import call_address, compiled, stamped, vectorised
+from .jit import call_address
 
 _POINTER = types.CPointer(types.float64)
 _SIGNATURE = types.void(_POINTER, _POINTER, _POINTER, types.intp, types.float64, types.float64)

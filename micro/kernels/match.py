@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...common.jit import compiled, vectorised
 from ...common.state import Array
 from .common import Scratch, Setup, assign, copy, finish
-from .jit import Kernel, compiled, driver, total, vectorised
+from .jit import Kernel, driver, total
 from .moments import NO_CAP, restrict
 from .tensors import COLUMN, COMPONENT, ROW, apply, load, put, store, symmetric, trace
 

@@ -5,23 +5,12 @@ U has the shape `(L, n)`. All functions here work on the scratch dumbbells.
 
 from typing import Any
 
+from ...common.algebra import Matrix, product
+from ...common.jit import compiled, vectorised
 from ...common.state import Array
 from .common import Scratch, Setup, copy, spring
-from .jit import Kernel, compiled, driver, total, vectorised
-from .tensors import (
-    COLUMN,
-    NO_SUMS,
-    ROW,
-    Matrix,
-    add_outer,
-    apply,
-    load,
-    of_member,
-    product,
-    put,
-    symmetric,
-    trace,
-)
+from .jit import Kernel, driver, total
+from .tensors import COLUMN, NO_SUMS, ROW, add_outer, apply, load, of_member, put, symmetric, trace
 
 NO_CAP = 1e300
 """Not infinity, which vectorised code may assume never to meet."""

@@ -10,27 +10,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...common.state import Array
-from .common import Scratch, Setup
-from .jit import compiled, driver, total, total_before, vectorised
-from .philox import fill
-from .tensors import (
+from ...common.algebra import (
     IDENTITY,
-    Layout,
     Matrix,
     Vector,
-    apply,
     combine,
     diagonal_sum,
     exponential,
-    load,
     norm,
     product,
     scaled,
-    store,
-    symmetric,
     transpose,
 )
+from ...common.jit import compiled, vectorised
+from ...common.state import Array
+from .common import Scratch, Setup
+from .jit import driver, total, total_before
+from .philox import fill
+from .tensors import Layout, apply, load, store, symmetric
 
 SQUARINGS = 8
 """Of a matrix, to find its leading eigenvector. Unlike a solver's, that one varies smoothly with it."""

@@ -4,30 +4,24 @@ from typing import Any
 
 import numpy as np
 
-from ...common.state import Array
-from .common import Scratch, Setup, assign, deposit, spring
-from .jit import compiled, driver, total, vectorised
-from .match import Newton, displace, linearise, solve
-from .moments import diffusion, higher_sums
-from .tensors import (
+from ...common.algebra import (
     IDENTITY,
-    NO_SUMS,
-    Layout,
     Matrix,
-    add_outer,
-    apply,
     combine,
     diagonal_sum,
-    load,
     norm,
     product,
-    put,
     root,
-    store,
-    symmetric,
     transpose,
     whitening,
 )
+from ...common.jit import compiled, vectorised
+from ...common.state import Array
+from .common import Scratch, Setup, assign, deposit, spring
+from .jit import driver, total
+from .match import Newton, displace, linearise, solve
+from .moments import diffusion, higher_sums
+from .tensors import NO_SUMS, Layout, add_outer, apply, load, put, store, symmetric
 
 RIDGE = 1e-5
 """Keeps matching smooth where the moments all but determine each other."""

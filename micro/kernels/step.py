@@ -10,32 +10,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...common.state import Array
-from .common import Scratch, Setup, deposit, finish, spring
-from .jit import Kernel, compiled, driver, total, vectorised
-from .moments import NO_CAP
-from .philox import normal
-from .tensors import (
+from ...common.algebra import (
     IDENTITY,
-    NO_SUMS,
-    Layout,
     Matrix,
-    add_outer,
-    apply,
     combine,
     exponential,
-    load,
     matrix,
     norm,
-    of_member,
     product,
-    put,
     scaled,
-    store,
-    symmetric,
     transpose,
     whitening,
 )
+from ...common.jit import compiled, vectorised
+from ...common.state import Array
+from .common import Scratch, Setup, deposit, finish, spring
+from .jit import Kernel, driver, total
+from .moments import NO_CAP
+from .philox import normal
+from .tensors import NO_SUMS, Layout, add_outer, apply, load, of_member, put, store, symmetric
 from .transport import Donors, pick_up
 
 RETRIES = 1000

@@ -1,4 +1,4 @@
-"""3 × 3 algebra on tuples, which stay in registers, and the layout of symmetric tensors.
+"""Dumbbells and symmetric tensors in kernels.
 
 A symmetric tensor is stored as its first n components in the order xx, xy, yy, zz, xz, yz: n = 1, 3 or 6
 in one, two or three dimensions, and 4 for 3-D dumbbells in a planar or axisymmetric flow. Kernels take
@@ -9,18 +9,15 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ...common.algebra import Matrix, Vector, combine, matrix, product
+from ...common.jit import compiled, inlined
 from ...common.state import Array
-from .jit import compiled, inlined
 
 Layout: TypeAlias = tuple[int, ...]
-Matrix: TypeAlias = tuple[float, ...]
-"""Nine numbers, row by row."""
-Vector: TypeAlias = tuple[float, float, float]
 
 ROW = np.array([0, 0, 1, 2, 0, 1])
 COLUMN = np.array([0, 1, 1, 2, 2, 2])
 COMPONENT = np.array([[0, 1, 4], [1, 2, 5], [4, 5, 3]])
-IDENTITY = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 1.0)
 
 
 @inlined
@@ -65,82 +62,12 @@ def put(out: Array, sums: tuple[float, ...], scale: float) -> None:
 
 
 @compiled
-def matrix(a: Array) -> Matrix:
-    """The tuple of an array of nine numbers."""
-    return a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7], a[8]
-
-
-@compiled
 def symmetric(s: Array, absent: float) -> Matrix:
     """The matrix of n components, with `absent` on the diagonal of the dimensions they lack."""
     n = s.size
     xy, yy = (s[1], s[2]) if n > 1 else (0.0, absent)
     xz, yz = (s[4], s[5]) if n > 4 else (0.0, 0.0)
     return s[0], xy, xz, xy, yy, yz, xz, yz, s[3] if n > 3 else absent
-
-
-@compiled
-def transpose(a: Matrix) -> Matrix:
-    return a[0], a[3], a[6], a[1], a[4], a[7], a[2], a[5], a[8]
-
-
-@compiled
-def combine(p: float, a: Matrix, q: float, b: Matrix) -> Matrix:
-    """p a + q b."""
-    return (
-        p * a[0] + q * b[0], p * a[1] + q * b[1], p * a[2] + q * b[2],
-        p * a[3] + q * b[3], p * a[4] + q * b[4], p * a[5] + q * b[5],
-        p * a[6] + q * b[6], p * a[7] + q * b[7], p * a[8] + q * b[8],
-    )  # fmt: skip
-
-
-@compiled
-def _row_times(x: float, y: float, z: float, b: Matrix) -> Vector:
-    return x * b[0] + y * b[3] + z * b[6], x * b[1] + y * b[4] + z * b[7], x * b[2] + y * b[5] + z * b[8]
-
-
-@compiled
-def product(a: Matrix, b: Matrix) -> Matrix:
-    return _row_times(a[0], a[1], a[2], b) + _row_times(a[3], a[4], a[5], b) + _row_times(a[6], a[7], a[8], b)
-
-
-@compiled
-def norm(a: Matrix) -> float:
-    squares = 0.0
-    for value in a:
-        squares += value * value
-    return np.sqrt(squares)
-
-
-@compiled
-def exponential(a: Matrix) -> Matrix:
-    """By a Taylor polynomial, with scaling and squaring."""
-    size, scale, squarings = norm(a), 1.0, 0
-    while size * scale > 0.1 and squarings < 60:
-        scale, squarings = scale / 2, squarings + 1
-    result: Matrix = IDENTITY
-    for k in range(6, 0, -1):
-        result = combine(1.0, IDENTITY, scale / k, product(a, result))
-    for _ in range(squarings):
-        result = product(result, result)
-    return result
-
-
-@compiled
-def root(a: Matrix) -> Matrix:
-    """The Cholesky factor C of a, so that C Cᵀ = a."""
-    return product(a, transpose(whitening(a)))
-
-
-@compiled
-def whitening(a: Matrix) -> Matrix:
-    """The inverse W of the Cholesky factor of a, so that W a Wᵀ = I."""
-    p = 1 / np.sqrt(a[0])
-    yx, zx = a[3] * p, a[6] * p
-    q = 1 / np.sqrt(a[4] - yx * yx)
-    zy = (a[7] - zx * yx) * q
-    r = 1 / np.sqrt(a[8] - zx * zx - zy * zy)
-    return p, 0.0, 0.0, -yx * p * q, q, 0.0, (yx * zy * q - zx) * p * r, -zy * q * r, r
 
 
 @compiled
@@ -152,16 +79,6 @@ def trace(s: Array) -> float:
 def of_member(rows: Array, member: int) -> Matrix:
     """A member's row of `(ensembles, 9)`, or the one row that all share."""
     return matrix(rows[min(member, len(rows) - 1)])
-
-
-@compiled
-def scaled(p: float, a: Matrix) -> Matrix:
-    return combine(p, a, 0.0, a)
-
-
-@compiled
-def diagonal_sum(a: Matrix) -> float:
-    return a[0] + a[4] + a[8]
 
 
 @compiled

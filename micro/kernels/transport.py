@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...common.jit import compiled, vectorised
 from ...common.state import Array
 from .common import Scratch, copy, fetch, measure
-from .jit import compiled, vectorised
 from .tensors import Layout
 
 GROUP = 6

@@ -12,8 +12,7 @@ import numba
 import numpy as np
 from numba import carray
 
-from ..kernels.cache import disk_cache
-from ..kernels.jit import stamped
+from ...common.kernel_cache import disk_cache, stamped
 from ..kernels.laws import _MOST_ITERATIONS, _ROOM, _SETTLED, _SIGNATURE, _fene_implicit
 
 

@@ -16,7 +16,7 @@ from scipy import sparse
 from micromacro import macro
 from micromacro.common.archive import Archive, write_archive
 from micromacro.macro.linalg import direct
-from micromacro.macro.linalg.linear import Layout, Product
+from micromacro.macro.linalg.linear import Layout
 from micromacro.macro.spaces import Spaces
 
 comm, STEPS = MPI.COMM_WORLD, [0.1, 0.14, 0.08]
@@ -42,13 +42,14 @@ def run(solver, first=0, last=len(STEPS), **settings):
 def random_product(width):
     # A random partial matrix, with entries in ghost rows and columns, times a random vector.
     spaces, random = Spaces(domain), np.random.default_rng(comm.rank)
-    rows, columns = Layout(spaces.vector), Layout(fem.functionspace(domain.mesh, ("Lagrange", 1, (3,))))
-    dense = random.normal(size=(len(rows.numbers), len(columns.numbers)))
+    layout = Layout(spaces.vector)
+    dense = random.normal(size=(len(layout.numbers),) * 2)
     partial = sparse.csr_array(dense * (random.random(dense.shape) < 0.02))
-    vector = np.cos(np.arange(columns.total))
-    product = Product(rows.matrix(partial.tobsr((width, width)), columns))
-    right = spaces.vectors.total(partial @ vector[columns.numbers])[: rows.size]
-    return comm.allreduce(np.abs(product(vector[columns.numbers[: columns.size]]) - right).max(), op=max)
+    vector, matrix = np.cos(layout.numbers), layout.matrix(partial.tobsr((width, width)))
+    given, product = matrix.createVecs()
+    given.array[:] = vector[: layout.size]
+    matrix.mult(given, product)
+    return comm.allreduce(np.abs(product.array - spaces.vectors.collect(partial @ vector)).max(), op=max)
 
 
 results = {"gathered": run("direct"), "products": [random_product(width) for width in (1, 3)]}

@@ -4,20 +4,10 @@
 Other vectors are `(ensembles, springs, 3, size)`.
 """
 
+from .....common.algebra import product, root, whitening
+from .....common.jit import compiled, vectorised
 from .....common.state import Array
-from ....kernels.tensors import (
-    NO_SUMS,
-    add_outer,
-    apply,
-    load,
-    product,
-    put,
-    root,
-    store,
-    symmetric,
-    whitening,
-)
-from .jit import compiled, vectorised
+from ....kernels.tensors import NO_SUMS, add_outer, apply, load, put, store, symmetric
 
 FULL = (0,) * 6
 """The layout of all six components."""

@@ -7,11 +7,11 @@ system. A chain that has converged is left alone, so its result does not depend 
 
 from typing import NamedTuple
 
+from .....common.algebra import scaled
+from .....common.jit import compiled, inlined
 from .....common.state import Array
-from ....kernels.jit import inlined
 from ....kernels.laws import Law, apply_law
-from ....kernels.tensors import of_member, scaled
-from .jit import compiled
+from ....kernels.tensors import of_member
 from .lanes import (
     Rows,
     Vector,

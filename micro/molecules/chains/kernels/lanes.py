@@ -5,8 +5,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from .....common.jit import inlined
 from .....common.state import Array
-from ....kernels.jit import inlined
 from .packs import LANES, Pack, if_less, read, write
 
 Vector: TypeAlias = tuple[Pack, Pack, Pack]

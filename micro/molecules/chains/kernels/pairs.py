@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .....common.jit import compiled, inlined
 from .....common.state import Array
-from ....kernels.jit import inlined
-from .jit import compiled
 from .lanes import (
     Rows,
     Vector,

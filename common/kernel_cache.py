@@ -2,11 +2,33 @@
 
 import contextlib
 import fcntl
-from collections.abc import Iterator
+import hashlib
+import re
+from collections.abc import Callable, Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from numba.core.caching import FunctionCache
+
+_IMPORT = re.compile(rb"^from (\.+)([\w.]+) import", re.MULTILINE)
+
+
+def stamped(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Numba's disk cache misses a change in a callee's file, so name each entry for all of its sources."""
+    function.__qualname__ = f"{function.__name__}_{_digest(Path(function.__code__.co_filename))}"
+    return function
+
+
+@cache
+def _digest(file: Path) -> str:
+    """Of a module, and of those in the package from which it takes names, directly or not."""
+    text = file.read_bytes()
+    digest = hashlib.sha256(text)
+    for dots, name in _IMPORT.findall(text):
+        imported = file.parents[len(dots) - 1] / f"{name.decode().replace('.', '/')}.py"
+        digest.update(_digest(imported).encode())
+    return digest.hexdigest()[:10]
 
 
 class _LockedCache(FunctionCache):

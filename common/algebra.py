@@ -1,0 +1,110 @@
+"""3 × 3 algebra for kernels, on tuples, which stay in registers."""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from .jit import compiled, formula
+from .state import Array
+
+Matrix: TypeAlias = tuple[float, ...]
+"""Nine numbers, row by row."""
+Vector: TypeAlias = tuple[float, float, float]
+IDENTITY = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 1.0)
+
+
+@compiled
+def matrix(a: Array) -> Matrix:
+    """The tuple of an array of nine numbers."""
+    return a[0], a[1], a[2], a[3], a[4], a[5], a[6], a[7], a[8]
+
+
+@compiled
+def transpose(a: Matrix) -> Matrix:
+    return a[0], a[3], a[6], a[1], a[4], a[7], a[2], a[5], a[8]
+
+
+@formula
+def combine(p: float, a: Matrix, q: float, b: Matrix) -> Matrix:
+    """p a + q b."""
+    return (
+        p * a[0] + q * b[0], p * a[1] + q * b[1], p * a[2] + q * b[2],
+        p * a[3] + q * b[3], p * a[4] + q * b[4], p * a[5] + q * b[5],
+        p * a[6] + q * b[6], p * a[7] + q * b[7], p * a[8] + q * b[8],
+    )  # fmt: skip
+
+
+@compiled
+def scaled(p: float, a: Matrix) -> Matrix:
+    return combine(p, a, 0.0, a)
+
+
+@formula
+def _row_times(x: float, y: float, z: float, b: Matrix) -> Vector:
+    return x * b[0] + y * b[3] + z * b[6], x * b[1] + y * b[4] + z * b[7], x * b[2] + y * b[5] + z * b[8]
+
+
+@formula
+def product(a: Matrix, b: Matrix) -> Matrix:
+    return _row_times(a[0], a[1], a[2], b) + _row_times(a[3], a[4], a[5], b) + _row_times(a[6], a[7], a[8], b)
+
+
+@compiled
+def norm(a: Matrix) -> float:
+    squares = 0.0
+    for value in a:
+        squares += value * value
+    return np.sqrt(squares)
+
+
+@compiled
+def diagonal_sum(a: Matrix) -> float:
+    return a[0] + a[4] + a[8]
+
+
+@compiled
+def exponential(a: Matrix) -> Matrix:
+    """By a Taylor polynomial, with scaling and squaring."""
+    size, scale, squarings = norm(a), 1.0, 0
+    while size * scale > 0.1 and squarings < 60:
+        scale, squarings = scale / 2, squarings + 1
+    result: Matrix = IDENTITY
+    for k in range(6, 0, -1):
+        result = combine(1.0, IDENTITY, scale / k, product(a, result))
+    for _ in range(squarings):
+        result = product(result, result)
+    return result
+
+
+@compiled
+def root(a: Matrix) -> Matrix:
+    """The Cholesky factor C of a, so that C Cᵀ = a."""
+    return product(a, transpose(whitening(a)))
+
+
+@compiled
+def whitening(a: Matrix) -> Matrix:
+    """The inverse W of the Cholesky factor of a, so that W a Wᵀ = I."""
+    p = 1 / np.sqrt(a[0])
+    yx, zx = a[3] * p, a[6] * p
+    q = 1 / np.sqrt(a[4] - yx * yx)
+    zy = (a[7] - zx * yx) * q
+    r = 1 / np.sqrt(a[8] - zx * zx - zy * zy)
+    return p, 0.0, 0.0, -yx * p * q, q, 0.0, (yx * zy * q - zx) * p * r, -zy * q * r, r
+
+
+@formula
+def times(m: Matrix, v: Vector) -> Vector:
+    x, y, z = v
+    return m[0] * x + m[1] * y + m[2] * z, m[3] * x + m[4] * y + m[5] * z, m[6] * x + m[7] * y + m[8] * z
+
+
+@compiled
+def inverse(m: Matrix) -> Matrix:
+    a, b, c, d, e, f, g, h, i = m
+    s = 1 / (a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g))
+    return (
+        s * (e * i - f * h), s * (c * h - b * i), s * (b * f - c * e),
+        s * (f * g - d * i), s * (a * i - c * g), s * (c * d - a * f),
+        s * (d * h - e * g), s * (b * g - a * h), s * (a * e - b * d),
+    )  # fmt: skip

@@ -1,0 +1,16 @@
+"""A cache of one result."""
+
+from collections.abc import Callable
+from typing import Any
+
+
+class Latest:
+    """A function of one object that nobody changes. It remembers its last result, and takes None to None."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._function, self._argument, self._result = function, None, None
+
+    def __call__(self, argument: Any) -> Any:
+        if argument is not self._argument:
+            self._argument, self._result = argument, None if argument is None else self._function(argument)
+        return self._result

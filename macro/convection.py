@@ -1,0 +1,61 @@
+"""u·∇u, linearised about a wind that the matrix holds for some steps."""
+
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import dot, grad
+
+from ..common.latest import Latest
+from ..common.state import Array
+from .linalg.graph import Graph
+from .linalg.kernels import add_cells
+from .spaces import QUADRATURE, Spaces
+
+BATCH = 100
+"""The matrices of so many cells stay in the cache."""
+
+
+class Convection:
+    """A wind is a local array, which nobody changes."""
+
+    def __init__(self, spaces: Spaces, graph: Graph) -> None:
+        self._mesh, self._graph = mesh, _ = spaces.mesh, graph
+        self._velocity = u = fem.Function(spaces.vector)
+        v, dx = ufl.TestFunction(spaces.vector), spaces.dx(metadata=QUADRATURE)
+        self._form, self._of_wind = fem.form(dot(dot(grad(u), u), v) * spaces.weight * dx), Latest(self._load)
+
+        # The cells' matrices are products of the wind's values with fixed tables, which BLAS does several
+        # times faster than FFCx's code.
+        points, weights = basix.make_quadrature(mesh.basix_cell(), QUADRATURE["quadrature_degree"])
+        rows = [*(grad(u)[i, :] for i in range(spaces.dim)), dot(ufl.JacobianInverse(mesh), u)]
+        volume = abs(ufl.JacobianDeterminant(mesh)) * spaces.weight
+        self._values: Any = fem.Expression(volume * ufl.as_tensor(rows), points, comm=spaces.comm)
+        table = spaces.scalar.element.basix_element.tabulate(1, points)[..., 0]
+        pairs = np.einsum("q,qa,kqb->abqk", weights, table[0], table).reshape(-1, len(weights), len(table))
+        self._with_values, self._with_slopes = pairs[..., 0].copy(), pairs[..., 1:].reshape(len(pairs), -1).T
+        self._slots = graph.of_cells()
+
+    def add_to(self, blocks: Array, wind: Array, density: float) -> None:
+        """Add `density` times the matrix of wind·∇u + u·∇wind."""
+        self._velocity.x.array[:], dim, count = density * wind, self._graph.dim, len(self._slots)
+        values = self._values.eval(self._mesh, np.arange(count, dtype=np.int32))
+        values = values.reshape(count, self._with_values.shape[1], (dim + 1) * dim)
+        for start in range(0, count, BATCH):
+            gradients, speeds = np.split(values[start : start + BATCH], [dim**2], axis=2)
+            turning = (self._with_values @ gradients).reshape(-1, dim, dim)
+            carrying = speeds.reshape(len(speeds), -1) @ self._with_slopes
+            add_cells(
+                blocks, self._slots[start : start + BATCH].ravel(), turning, carrying.ravel(), (0,) * dim
+            )
+
+    def remainder(self, wind: Array | None, velocity: Array) -> Array:
+        """u·∇u less the part, linear in u, that the matrix holds for this wind."""
+        return self._load(velocity) if wind is None else self._load(velocity - wind) - self._of_wind(wind)
+
+    def _load(self, velocity: Array) -> Array:
+        self._velocity.x.array[:], result = velocity, np.zeros_like(velocity)
+        fem.assemble_vector(result, self._form)
+        return result
