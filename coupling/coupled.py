@@ -62,7 +62,7 @@ class CoupledFlow(EnsembleSystem):
         self._field.depart(span, self._trend.flow, self._trend.extrapolate(span))
 
     def _share(self, time: float) -> float:
-        return (time - self._start) / self._span
+        return round((time - self._start) / self._span, 12)
 
     def _gradient_at(self, time: float) -> Array:
         return self._field.paths.at(self._share(time))

@@ -33,6 +33,8 @@ class Paths(NamedTuple):
 
     def between(self, start: float, end: float) -> Stretch:
         """Between two shares of the way."""
+        if (start, end) == (0, 1):
+            return Stretch(self.mean, self.change)
         middle, width = (start + end) / 2 - 0.5, end - start
         mean = self.mean + middle * self.change + ((1 - width**2) / 3 - 4 * middle**2) * self.bend
         return Stretch(mean, width * (self.change - 8 * middle * self.bend))
@@ -50,8 +52,8 @@ class EnsembleField:
         if self._resets:
             self.ensembles.keep_resting()
         self.timers = {"characteristics": 0.0, "step": 0.0}
-        self._traced = np.zeros((nodes.owned, len(Paths._fields), 9))
-        self.paths = Paths(*self._traced.reshape(nodes.owned, len(Paths._fields), 3, 3).swapaxes(0, 1))
+        self._traced = np.zeros((len(Paths._fields), nodes.owned, 9))
+        self.paths = Paths(*self._traced.reshape(len(Paths._fields), nodes.owned, 3, 3))
         self._pending: Carry | None = None
 
     def depart(self, span: float, before: Array, after: Array) -> None:
@@ -101,10 +103,11 @@ class EnsembleField:
     def _require_bounded(self, time: float, span: float) -> None:
         ensembles = self.ensembles
         # The sum with the conformation sees a divergence when the viscosity is zero, too.
-        sizes = ensembles.stress() / (ensembles.model.modulus or 1) + ensembles.conformation()
-        strains = np.abs(self._traced[:, 0]).max(1) * min(span, ensembles.relaxation_time)
-        excess = np.maximum(sizes @ ensembles.identity / LARGEST_STRESS, strains / LARGEST_STRAIN)
-        if self.total([not (excess < 1).all()])[0]:
+        tensors = ensembles.stress() / (ensembles.model.modulus or 1) + ensembles.conformation()
+        sizes, rates = tensors @ ensembles.identity / LARGEST_STRESS, np.abs(self.paths.mean)
+        duration = min(span, ensembles.relaxation_time) / LARGEST_STRAIN
+        if self.total([not (sizes.max(initial=0) < 1 and duration * rates.max(initial=0) < 1)])[0]:
+            excess = np.maximum(sizes, duration * rates.max(axis=(1, 2)))
             advice = f"Refine the mesh there, or reduce the step. {self.model.molecule.advice}".strip()
             raise self.failure(f"The flow diverged at t = {time:.6g},", excess, advice)
 

@@ -24,18 +24,21 @@ class Averages:
         self._rows = np.concatenate(
             [np.arange(nodes.owned), nodes.owned + np.searchsorted(self._halo.wanted, ghosts)]
         )
-        self._components = COMPONENT[:d, :d].ravel()
+        self._components = (
+            3 * len(field.ensembles.identity) * self._rows[:, None] + COMPONENT[:d, :d].ravel()
+        ).ravel()
         self.update()
 
     def update(self, span: float = 0.0) -> None:
         """Take over the present averages. The modulus is the stress per strain in a step of size `span`."""
-        ensembles, components = self._field.ensembles, self._components
-        tensors = np.stack([ensembles.stress(), ensembles.conformation(), ensembles.stiffness(span)], axis=1)
-        stress, conformation, modulus = self._halo.extend(tensors)[self._rows].swapaxes(0, 1)
-        self.stress.x.array[:] = stress[:, components].ravel()
-        self.conformation.x.array[:] = conformation[:, components].ravel()
-        self.modulus.x.array[:] = modulus[:, components].ravel()
-        self.extension.x.array[:] = conformation @ ensembles.identity
+        ensembles, n = self._field.ensembles, len(self._field.ensembles.identity)
+        tensors = self._halo.extend(
+            np.hstack([ensembles.stress(), ensembles.conformation(), ensembles.stiffness(span)])
+        )
+        for k, function in enumerate((self.stress, self.conformation, self.modulus)):
+            tensors.ravel()[k * n :].take(self._components, out=function.x.array, mode="clip")
+        self.extension.x.array[:] = (tensors[:, n : 2 * n] @ ensembles.identity)[self._rows]
         if ensembles.model.dimension == 3:
             zz = COMPONENT[2, 2]
-            self.hoop_stress.x.array[:], self.hoop_modulus.x.array[:] = stress[:, zz], modulus[:, zz]
+            self.hoop_stress.x.array[:] = tensors[:, zz][self._rows]
+            self.hoop_modulus.x.array[:] = tensors[:, 2 * n + zz][self._rows]

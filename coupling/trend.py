@@ -11,6 +11,7 @@ from ..micro.molecules.system import STRESS_FLOOR
 
 VELOCITY, GRADIENT = slice(0, 3), slice(3, 12)
 """The columns of a flow at the nodes."""
+_COLUMNS = np.repeat(np.eye(2), [3, 9], axis=1)
 REACH = 5.0
 """A rate is used over at most so many times the step that gave it. Over more it would be mostly noise."""
 CREEPING, WAVES = 0.5, 2.25
@@ -51,19 +52,18 @@ class Trend(NamedTuple):
         total, modulus = ensembles.batch.total, ensembles.model.modulus or 1.0
         stress = ensembles.stress()
         stresses = ensembles.squares(stress)
-        speed, typical, count = total(
-            [np.vdot(flow[:, VELOCITY], flow[:, VELOCITY]), stresses.sum(), len(flow)]
-        )
+        velocity = np.ascontiguousarray(flow[:, VELOCITY])
+        speed, typical, count = total([np.vdot(velocity, velocity), stresses.sum(), len(flow)])
         peak, typical = max(self.peak, speed), max(typical / count, (STRESS_FLOOR * modulus) ** 2)
 
         # The miss in the gradient grows over the step, and strains the polymers for as long as they remember.
-        miss = flow - self.extrapolate(span)
-        miss[:, VELOCITY] *= (WAVES if inertia else CREEPING) / math.sqrt(
-            max(speed, SLOWEST**2 * peak, 1e-300)
-        )
+        weights = np.empty((len(flow), 2))
+        weights[:, 0] = (WAVES if inertia else CREEPING) / math.sqrt(max(speed, SLOWEST**2 * peak, 1e-300))
         response = ensembles.squares(stress + modulus * ensembles.identity)
         duration = min(span / math.sqrt(3), ensembles.relaxation_time)
-        miss[:, GRADIENT] *= duration * np.sqrt(response / (count * np.maximum(stresses, typical)))[:, None]
+        weights[:, 1] = duration * np.sqrt(response / (count * np.maximum(stresses, typical)))
+        miss = flow - self.extrapolate(span)
+        miss *= weights @ _COLUMNS
 
         # A smooth flow is missed in the same way twice in a row. Noise is missed in opposite ways, by half.
         square, overlap = total([np.vdot(miss, miss), np.vdot(miss, self.miss)])

@@ -159,7 +159,7 @@ class Spaces:
         return self.matrix(q * ufl.dot(self.normal, v) * self.weight * self.ds(facets)(0))
 
     def cell_means(self, space: Any, values: Array) -> Array:
-        """Of a local array on each owned cell, `(cells, components)`, with 0 for what is not finite.
+        """Of a local array on each owned cell, `(components, cells)`, with 0 for what is not finite.
 
         These are plain means of the nodes. An integral would give the corners, and so the walls, no weight.
         """
@@ -171,7 +171,10 @@ class Spaces:
             )
             matrix = sparse.csr_array((shares, nodes.ravel(), starts), (len(nodes), local(space)))
             self._averaging[id(space)] = space, matrix
-        means = self._averaging[id(space)][1] @ values.reshape(-1, space.dofmap.index_map_bs)
+        matrix = self._averaging[id(space)][1]
+        means = np.array(
+            [matrix @ each for each in values.reshape(matrix.shape[1], space.dofmap.index_map_bs).T]
+        )
         return means if np.isfinite(means.sum()) else np.nan_to_num(means, posinf=0, neginf=0)
 
     def spacing(self) -> Array:

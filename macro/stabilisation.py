@@ -41,9 +41,9 @@ class Stabilisation:
         ):
             return None, 0
         stiffness = dt * self._cell_means()
-        held = np.zeros_like(stiffness) if diffusion is None else diffusion
-        margin = SAFETY * (self._viscosity * self._identity + 2 * held) - stiffness
-        surplus = (held - EXCESS * stiffness) @ self._identity > HARMLESS * self._viscosity
+        held = np.zeros_like(stiffness) if diffusion is None else np.ascontiguousarray(diffusion.T)
+        margin = SAFETY * (self._viscosity * self._identity[:, None] + 2 * held) - stiffness
+        surplus = self._identity @ (held - EXCESS * stiffness) > HARMLESS * self._viscosity
         unstable, excess = self._comm.allreduce(np.array([not self._positive(margin), surplus.any()], int))
         waited = waited + 1 if excess else 0
         if not unstable and waited <= PATIENCE:
@@ -61,22 +61,25 @@ class Stabilisation:
         return max(largest.max(initial=0), self._hoop.x.array.max(initial=0) if self._hoop is not None else 0)
 
     def _cell_means(self) -> Array:
-        tensor = self._spaces.cell_means(self._modulus.function_space, self._modulus.x.array)
-        if self._hoop is None:
-            return np.pad(tensor, ((0, 0), (0, 1)))
-        return np.hstack([tensor, self._spaces.cell_means(self._hoop.function_space, self._hoop.x.array)])
+        """As `(gdim² + 1, cells)`."""
+        tensor, hoop = (
+            self._spaces.cell_means(self._modulus.function_space, self._modulus.x.array),
+            self._hoop,
+        )
+        last = 0 * tensor[:1] if hoop is None else self._spaces.cell_means(hoop.function_space, hoop.x.array)
+        return np.concatenate([tensor, last])
 
     def _positive(self, table: Array) -> bool:
         """Sylvester's criterion, on every cell."""
-        m = table[:, :-1].T.reshape(self._dim, self._dim, -1)
-        minors = [table[:, -1], m[0, 0], m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]]
+        m = table[:-1].reshape(self._dim, self._dim, -1)
+        minors = [table[-1], m[0, 0], m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]]
         if self._dim == 3:
             minors.append((m[0] * np.cross(m[1], m[2], axis=0)).sum(axis=0))
         return all((minor > 0).all() for minor in minors)
 
     def _wanted(self, stiffness: Array) -> Array:
-        values, vectors = np.linalg.eigh(stiffness[:, :-1].reshape(-1, self._dim, self._dim))
+        values, vectors = np.linalg.eigh(stiffness[:-1].T.reshape(-1, self._dim, self._dim))
         values = HEADROOM * values + ISOTROPY * values.sum(axis=1, keepdims=True) - self._viscosity / 2
         tensor = np.einsum("cik,ck,cjk->cij", vectors, values.clip(min=0), vectors)
-        hoop = HEADROOM * stiffness[:, -1] - self._viscosity / 2
+        hoop = HEADROOM * stiffness[-1] - self._viscosity / 2
         return np.column_stack([tensor.reshape(-1, self._dim**2), hoop.clip(min=0)])

@@ -20,6 +20,7 @@ from .spaces import Spaces
 
 PECLET = 3.0  # up to which the solvent needs no help; a channel is stable without it at 6
 DRIFT = 2.0  # the factor by which the viscosity may be out of date, since renewing it costs a factorisation
+TINY = np.finfo(float).tiny
 
 
 class Upwinding:
@@ -34,22 +35,18 @@ class Upwinding:
         self._open, cell = np.unique(facet_sides(spaces.mesh, open_facets)[:, 0], return_inverse=True)
         normals = np.zeros((len(self._open), spaces.dim))
         np.add.at(normals, cell, area_normals(spaces.domain, open_facets))
-        self._normals = normals / np.linalg.norm(normals, axis=1, keepdims=True).clip(
-            min=np.finfo(float).tiny
-        )
+        self._normals = normals / np.linalg.norm(normals, axis=1, keepdims=True).clip(min=TINY)
         mesh, dim = spaces.mesh, spaces.dim
         cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
         middle = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
         inverse = fem.Expression(ufl.JacobianInverse(mesh), middle, comm=spaces.comm)
-        self._inverses = inverse.eval(mesh, cells).reshape(-1, dim, dim)
+        self._inverses = inverse.eval(mesh, cells).reshape(-1, dim, dim).transpose(1, 2, 0).copy()
 
     def update(self, held: Array | None, velocity: Array, anyway: bool) -> Array | None:
         """That for the next step: the same object if it can stay, None if zero. `anyway` makes it current."""
         wanted = self.wanted(velocity)
         had = np.zeros_like(wanted) if held is None else held
-        new, old, shared = (
-            np.einsum("ci,ci->c", *pair) for pair in ((wanted,) * 2, (had,) * 2, (had, wanted))
-        )
+        new, old, shared = _dot(wanted.T, wanted.T), _dot(had.T, had.T), _dot(had.T, wanted.T)
         # Too little along the stream is unstable. Too much does no harm in single cells.
         short = new**2 > DRIFT * shared**2 + PECLET * self._solvent * new
         sums = self._spaces.comm.allreduce(np.array([short.sum(), new.sum(), old.sum(), len(new)]))
@@ -63,21 +60,27 @@ class Upwinding:
         spaces, dim = self._spaces, self._spaces.dim
         u = spaces.cell_means(spaces.vector, velocity)
         stress, modulus = (
-            spaces.cell_means(each.function_space, each.x.array).reshape(-1, dim, dim)
+            spaces.cell_means(each.function_space, each.x.array).reshape(dim, dim, -1)
             for each in (self._stress, self._modulus)
         )
-        tiny = np.finfo(float).tiny
-        along = u / np.sqrt(np.einsum("ci,ci->c", u, u)).clip(min=tiny)[:, None]
-        projector = along[:, :, None] * along[:, None]
-        tension = np.einsum("cij,cij->c", projector, stress)
-        across = np.einsum("cij,cij->c", np.eye(dim) - projector, modulus) / (dim - 1)
+        along = u / np.maximum(np.sqrt(_dot(u, u)), TINY)
+        tension = _dot(along, _times(stress, along))
+        across = (modulus.trace() - _dot(along, _times(modulus, along))) / (dim - 1)
         # Only the boundary's terms hold a strand that crosses an open boundary, at whatever angle, and near
         # full extension it is far stiffer than it is tense.
-        stiffnesses = np.linalg.eigvalsh(modulus[self._open])
-        tension[self._open], across[self._open] = np.ptp(stiffnesses, axis=1), stiffnesses[:, 0]
-        along[self._open] = self._normals
+        least, *_, most = np.linalg.eigvalsh(modulus[..., self._open].transpose(2, 0, 1)).T
+        tension[self._open], across[self._open], along[:, self._open] = most - least, least, self._normals.T
         # Stress leaves a cell with the stream, or relaxes. The modulus across the stream is about η_p/λ.
-        passage = np.einsum("cij,cj->ci", self._inverses, u)
-        rate = np.sqrt(np.einsum("ci,ci->c", passage, passage)) + np.abs(across) / self._polymer
-        excess = (tension - PECLET * self._solvent * rate).clip(min=0)
-        return np.sqrt(excess / rate.clip(min=tiny))[:, None] * along
+        passage = _times(self._inverses, u)
+        rate = np.sqrt(_dot(passage, passage)) + np.abs(across) / self._polymer
+        excess = np.maximum(tension - PECLET * self._solvent * rate, 0)
+        return (np.sqrt(excess / np.maximum(rate, TINY)) * along).T
+
+
+def _dot(a: Array, b: Array) -> Array:
+    """The cells are the last axis, along which NumPy is fast."""
+    return np.einsum("ic,ic->c", a, b)
+
+
+def _times(tensors: Array, vectors: Array) -> Array:
+    return np.einsum("ijc,jc->ic", tensors, vectors)

@@ -26,6 +26,16 @@ PARALLEL = 1e-3
 """The angle by which a parallel inflow may turn from one cell to the next."""
 GRAZING = 0.1
 """The angle to the boundary below which an inflow is rather a porous wall than the end of a channel."""
+EYE = np.eye(3)
+
+
+class Face(NamedTuple):
+    """Distinct nodes with their mean normals and heights, and the projectors on those normals."""
+
+    nodes: Array
+    normals: Array
+    heights: Array
+    across: Array
 
 
 class Sides(NamedTuple):
@@ -43,19 +53,16 @@ class Sides(NamedTuple):
     def where(self, chosen: Array) -> "Sides":
         return Sides(*(column[chosen] for column in self))
 
-    def inflow(self, velocity: Array) -> "Sides":
-        u = velocity[self.nodes]
-        return self.where(-(u * self.normals).sum(1) > TANGENT * np.linalg.norm(u, axis=1))
-
-    def faces(self) -> list[tuple[Array, Array, Array]]:
-        """Distinct nodes with their mean normals and heights. A node on an edge is in several entries."""
+    def faces(self) -> list["Face"]:
+        """A node on an edge is in several."""
         faces, rest = [], self
         while len(rest.nodes):
             nodes, first, which = np.unique(rest.nodes, return_index=True, return_inverse=True)
             alike = (rest.normals * rest.normals[first[which]]).sum(1) > SAME_FACE
             normals = np.stack([np.bincount(which, alike * n) for n in rest.normals.T], axis=1)
             heights = np.bincount(which, alike * rest.heights) / np.bincount(which, alike)
-            faces.append((nodes, normals / np.linalg.norm(normals, axis=1, keepdims=True), heights))
+            normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+            faces.append(Face(nodes, normals, heights, _outer(normals, normals)))
             rest = rest.where(~alike)
         return faces
 
@@ -72,56 +79,80 @@ def find_sides(element: Element, patch: Patch, cell: Array, place: Array, invers
     return Sides(nodes, pairs, normals * heights[:, None], heights, kinds[cell[pairs], facet])
 
 
+class _Inflow:
+    """Where fluid enters through some sides. That seldom changes, so the last answer is kept."""
+
+    def __init__(self, sides: Sides) -> None:
+        self._sides, self._entering = sides, np.zeros(len(sides.nodes), bool)
+        self._face: Face | None = None
+
+    def __call__(self, velocity: Array) -> Face | None:
+        if len(self._entering):
+            u = velocity[self._sides.nodes]
+            entering = _dot(u, self._sides.normals) < -TANGENT * np.sqrt(_dot(u, u))
+            if (entering != self._entering).any():
+                self._entering, self._face = entering, next(iter(self._sides.where(entering).faces()), None)
+        return self._face
+
+    def nodes(self, flow: Array) -> Array:
+        face = self(flow[:, VELOCITY])
+        return face.nodes if face else np.empty(0, int)
+
+
 class Boundary:
     def __init__(self, sides: Sides) -> None:
-        self._equilibrium, self._open = (sides.where(sides.kinds == kind) for kind in (EQUILIBRIUM, OPEN))
-        self._given = sides.where(sides.kinds == BOUNDARY)
-        self._planes = sides.where(sides.kinds == SYMMETRY).faces()
+        self._equilibrium, self._open, self._given = (
+            _Inflow(sides.where(sides.kinds == kind)) for kind in (EQUILIBRIUM, OPEN, BOUNDARY)
+        )
+        planes = sides.where(sides.kinds == SYMMETRY).faces()
+        self._mirrors = [(plane.nodes, EYE - 2 * plane.across) for plane in planes]
         self._faces = sides.where(sides.kinds != OPEN).faces()
 
     def at_rest(self, flow: Array) -> Array:
         """The nodes at which polymers flow in at equilibrium."""
-        return self._equilibrium.inflow(flow[:, VELOCITY]).nodes
+        return self._equilibrium.nodes(flow)
 
     def developed(self, flow: Array) -> Array:
         """The nodes at which they flow in developed."""
-        return np.concatenate([each.inflow(flow[:, VELOCITY]).nodes for each in (self._given, self._open)])
+        return np.concatenate([self._given.nodes(flow), self._open.nodes(flow)])
 
     def constrain(self, u: Array, kappa: Array) -> None:
         """Correct the gradient of the velocity in place. Both are padded to 3-D."""
-        eye = np.eye(3)
-        for nodes, n, _ in self._planes:
-            mirror = eye - 2 * _outer(n, n)
-            kappa[nodes] = (kappa[nodes] + mirror @ kappa[nodes] @ mirror) / 2
+        for nodes, mirror in self._mirrors:
+            own = kappa[nodes]
+            kappa[nodes] = (own + mirror @ own @ mirror) / 2
 
         # Through an open boundary fluid comes in as from a long channel: in pure shear.
-        for nodes, n, _ in self._open.inflow(u).faces()[:1]:
-            kappa[nodes] = _outer(n, n) @ kappa[nodes] @ (eye - _outer(n, n))
+        if face := self._open(u):
+            kappa[face.nodes] = face.across @ kappa[face.nodes] @ (EYE - face.across)
 
         # So it does where a given velocity is parallel. All of κ follows from that velocity but the bending
         # of the streamlines, which the polymers' tension would feed back into the flow that bends them.
-        for nodes, n, heights in self._given.inflow(u).faces()[:1]:
-            speed = np.linalg.norm(u[nodes], axis=1)
-            along = u[nodes] / speed[:, None]
-            cosine, tangential = (along * n).sum(1), kappa[nodes] @ (eye - _outer(n, n))
-            turning = np.linalg.norm((eye - _outer(along, along)) @ tangential, axis=(1, 2))
-            parallel = (turning * heights < PARALLEL * speed) & (-cosine > GRAZING)
-            stretching = np.einsum("ni,nij,nj->n", n, kappa[nodes], n) / cosine
-            kappa[nodes[parallel]] = (tangential + stretching[:, None, None] * _outer(along, n))[parallel]
+        if face := self._given(u):
+            (nodes, n, heights, across), own, velocity = face, kappa[face.nodes], u[face.nodes]
+            speed = np.sqrt(_dot(velocity, velocity))
+            along = velocity / speed[:, None]
+            cosine, tangential = _dot(along, n), own - own @ across
+            turning = ((EYE - _outer(along, along)) @ tangential).reshape(-1, 9)
+            parallel = (np.sqrt(_dot(turning, turning)) * heights < PARALLEL * speed) & (-cosine > GRAZING)
+            stretching = np.einsum("nij,nij->n", own, across) / cosine
+            kappa[nodes[parallel]] = (tangential + _outer(stretching[:, None] * along, n))[parallel]
 
-    def with_intake(self, flow: Array) -> Array:
-        """A copy of the flow `(nodes, 12)` in which boundary nodes take in fluid from the side.
+    def add_intake(self, flows: Array) -> None:
+        """Let the boundary nodes of `flows`, `(nodes, times, 12)`, take in fluid from the side.
 
         A strand of stretched polymers thins as the flow squeezes it onto a symmetry plane or a moving wall.
         A node there would never see that, and its stress would act over a whole cell, and feed a false jet.
         """
-        result = flow.copy()
-        for nodes, n, heights in self._faces:
-            squeeze = -np.einsum("ni,nij,nj->n", n, flow[nodes, GRADIENT].reshape(-1, 3, 3), n)
-            crossing = np.abs((flow[nodes, VELOCITY] * n).sum(1))
-            speed = STRAND_OFFSET * squeeze * heights - CROSSING * crossing
-            result[nodes, VELOCITY] += np.maximum(speed, 0)[:, None] * n
-        return result
+        for (nodes, n, heights, across), own in [(face, flows[face.nodes]) for face in self._faces]:
+            squeeze = -np.einsum("ntk,nk->nt", own[..., GRADIENT], across.reshape(-1, 9))
+            crossing = np.abs(np.einsum("nti,ni->nt", own[..., VELOCITY], n))
+            speed = STRAND_OFFSET * squeeze * heights[:, None] - CROSSING * crossing
+            flows[nodes, :, VELOCITY] += _outer(np.maximum(speed, 0), n)
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return np.einsum("ni,ni->n", a, b)
 
 
 def _outer(a: Array, b: Array) -> Array:

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ...common.state import Array
-from ...micro.kernels.transport import GROUP, Donors
+from ...micro.kernels.transport import Donors
 from .exchange import Halo
 from .gradient import Gradient
 from .inlet import Path, secant_gradient
@@ -18,28 +18,11 @@ from .tracing import trace
 
 SLIGHT = 1e-6
 """A donor of less weight does not tell in which cell a foot lies."""
-LEAF = 3
-"""So few points need no order."""
 SPARE_HALO = 16
 """Ensembles that a halo may hold beyond twice those that it needs."""
 POLLS = 4
 """How often MPI is called while the nodes with local donors are stepped."""
 SAME_HALO, NEW_HALO, LARGER_PATCH = range(3)
-
-
-def _neighbourly_order(points: Array) -> Array:
-    """Bisect the points again and again across their longest side, so that near ones stay near."""
-    order = np.arange(len(points), dtype=np.int32)
-    ranges = [(0, len(points))]
-    while ranges:
-        start, stop = ranges.pop()
-        if stop - start > LEAF:
-            part = points[order[start:stop]]
-            order[start:stop] = order[start:stop][
-                np.argsort(part[:, np.ptp(part, axis=0).argmax()], kind="stable")
-            ]
-            ranges += [(start, (start + stop) // 2), ((start + stop) // 2, stop)]
-    return order
 
 
 class Characteristics:
@@ -50,10 +33,10 @@ class Characteristics:
         self.gradient = Gradient(nodes, self.patch, axisymmetric)
         self.halo = Halo(nodes.comm, nodes.offsets, np.empty(0, int))
         """The ensembles of other ranks that feet need."""
-        shape = (nodes.owned, -(-len(nodes.element.points) // GROUP) * GROUP)
+        shape = (nodes.owned, len(nodes.element.points))
         self._donors, self._weights = np.zeros(shape, np.int32), np.zeros(shape)
         self._places = nodes.coordinates[: nodes.owned]
-        self._order = _neighbourly_order(self._places)
+        self._feet = np.zeros(nodes.owned, np.int32)
         self._remote = np.zeros(nodes.owned, bool)
         self._buffer = np.empty(0)
         self.resting = np.empty(0, int)
@@ -61,50 +44,58 @@ class Characteristics:
 
     def trace(self, span: float, before: Array, after: Array, paths: Array) -> None:
         """Find the feet in a flow that changes linearly from `before` to `after`, and fill in `paths`."""
-        assert paths.shape[1:] == (3, 9)  # the kernel checks no bounds
-        nodes, patch, donors = self._nodes, self.patch, self._donors
-        boundary = self.gradient.boundary
-        flows = np.stack([boundary.with_intake(before), boundary.with_intake(after)], axis=1)
-        while True:
-            found = trace(
+        assert paths.shape == (3, len(before), 9)  # the kernel checks no bounds
+        nodes, patch, boundary = self._nodes, self.patch, self.gradient.boundary
+        flows = np.stack([before, after], axis=1)
+        boundary.add_intake(flows)
+        while not self._plan_halo(
+            trace(
                 patch.cells, nodes.element, self._places, self.gradient.sizes, patch.halo.extend(flows),
-                float(span), donors, self._weights, paths, np.empty(64),
-            )  # fmt: skip
-            remote = (donors >= nodes.owned) & found
-            needed = patch.halo.wanted[donors[remote] - nodes.owned]
-            # Ensembles that are no longer needed stay in the plan for a while, or feet that move to and
-            # fro would have it redrawn at every step.
-            wanted = np.unique(needed)
-            if len(self.halo.wanted) < 2 * len(wanted) + SPARE_HALO:
-                wanted = np.union1d(wanted, self.halo.wanted)
-            need = SAME_HALO if np.array_equal(wanted, self.halo.wanted) else NEW_HALO
-            worst = nodes.comm.allreduce(need if found else LARGER_PATCH, MPI.MAX)
-            if worst < LARGER_PATCH:
-                break
+                float(span), self._feet, self._donors, self._weights, paths,
+            )
+        ):  # fmt: skip
             patch.grow()
+        self._mend_inlets(span, (before + after) / 2, paths[0])
+        self.resting = resting = boundary.at_rest(after)
+        if len(resting):
+            self._donors[resting], self._weights[resting], paths[:, resting] = resting[:, None], 0, 0
+            self._weights[resting, 0] = 1
+
+    def _plan_halo(self, found: bool) -> bool:
+        """Whether all ranks have `found` their feet. If so, number the donors by the halo that they need."""
+        nodes, donors = self._nodes, self._donors.ravel()
+        if nodes.comm.size == 1:
+            return found
+        remote = np.flatnonzero(donors >= nodes.owned) if found else np.empty(0, int)
+        needed = self.patch.halo.wanted[donors[remote] - nodes.owned]
+        # Ensembles that are no longer needed stay in the plan for a while, or feet that move to and
+        # fro would have it redrawn at every step.
+        wanted = np.unique(needed)
+        if len(self.halo.wanted) < 2 * len(wanted) + SPARE_HALO:
+            wanted = np.union1d(wanted, self.halo.wanted)
+        need = SAME_HALO if np.array_equal(wanted, self.halo.wanted) else NEW_HALO
+        worst = nodes.comm.allreduce(need if found else LARGER_PATCH, MPI.MAX)
         if worst == NEW_HALO:
             self.halo = Halo(nodes.comm, nodes.offsets, wanted)
         donors[remote] = nodes.owned + np.searchsorted(self.halo.wanted, needed)
-        self._remote = remote.any(1)
+        self._remote[:] = False
+        self._remote[remote // self._donors.shape[1]] = True
+        return worst < LARGER_PATCH
 
-        self._mend_inlets(span, (before + after) / 2, paths)
-
-        self.resting = resting = boundary.at_rest(after)
-        donors[resting], self._weights[resting], paths[resting] = resting[:, None], 0, 0
-        self._weights[resting, 0] = 1
-
-    def _mend_inlets(self, span: float, flow: Array, paths: Array) -> None:
+    def _mend_inlets(self, span: float, flow: Array, kappa: Array) -> None:
         """Correct κ on the paths that start in the cells of an inlet."""
         entering = np.zeros(len(flow))
         entering[self.gradient.boundary.developed(flow)] = 1
         table = self.halo.extend(np.column_stack([flow, self._places, entering]))
-        near = np.flatnonzero((np.abs(self._weights) * table[:, -1].take(self._donors)).sum(1) > SLIGHT)
+        shares = np.einsum("nk,nk->n", np.abs(self._weights), table[:, -1].take(self._donors))
+        if not len(near := np.flatnonzero(shares > SLIGHT)):
+            return
         # Differences first, or round-off would swamp those of a short path.
-        differences = table[near, None, :-1] - table[self._donors[near], :-1]
-        differences[..., -3:] = self._nodes.unwrap(differences[..., -3:], self._weights[near])
-        change, chord = np.hsplit((self._weights[near, None] @ differences)[:, 0], [flow.shape[1]])
-        path = Path(span, chord, flow[near], change, self.gradient.sizes[near])
-        paths[near, 0] = secant_gradient(path, paths[near, 0], self._nodes.dimension)
+        weights, differences = self._weights[near], table[near, None, :-1] - table[self._donors[near], :-1]
+        differences[..., -3:] = self._nodes.unwrap(differences[..., -3:], weights)
+        change = (weights[:, None] @ differences)[:, 0]
+        path = Path(span, change[:, -3:], flow[near], change[:, :-3], self.gradient.sizes[near])
+        kappa[near] = secant_gradient(path, kappa[near], self._nodes.dimension)
 
     def batches(self, ensembles: Array) -> Iterator[tuple[Donors, Array]]:
         """First the nodes whose donors are local, while the other donors are on their way, then the rest."""
@@ -112,15 +103,17 @@ class Characteristics:
         if self._buffer.shape != shape:
             self._buffer = np.empty(shape, ensembles.dtype)
         requests = self.halo.begin(ensembles, self._buffer)
-        donors, waiting = Donors(self._donors, self._weights, self._buffer), self._remote[self._order]
-        local = self._order[~waiting]
+        # Nodes whose feet are near each other follow each other, so that their donors stay in the cache.
+        order = np.argsort(self.patch.tour[self._feet]).astype(np.int32)
+        donors, waiting = Donors.of(self._donors, self._weights, self._buffer), self._remote[order]
+        local = order[~waiting]
         # MPI moves long messages only while it is being called.
         for members in np.array_split(local, POLLS) if requests else [local]:
             yield donors, members
             MPI.Request.Testall(requests)
         MPI.Request.Waitall(requests)
         if waiting.any():
-            yield donors, self._order[waiting]
+            yield donors, order[waiting]
 
     def carry(self, values: Array) -> Array:
         """`values`, `(nodes, k)`, at the feet."""

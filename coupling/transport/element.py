@@ -15,7 +15,7 @@ class Element(NamedTuple):
     exponents: Array
     """Of the monomials that span the element, `(nodes, 3)`."""
     coefficients: Array
-    """The basis functions are `coefficients @ monomials`."""
+    """The basis functions are `monomials @ coefficients`."""
     planes: Array
     """`planes[f] @ (ξ, 1)`, with ξ padded to 3-D, is 0 on facet f and 1 at the far side of the cell."""
     facet_nodes: Array
@@ -30,7 +30,7 @@ def describe(element: Any) -> Element:
     d = points.shape[1]
     simplex = cell in (basix.CellType.triangle, basix.CellType.tetrahedron)
     powers = np.array([p for p in product(range(3), repeat=d) if not simplex or sum(p) <= 2])
-    coefficients = np.linalg.inv(np.prod(points[:, None] ** powers, axis=2)).T
+    coefficients = np.linalg.inv(np.prod(points[:, None] ** powers, axis=2))
 
     corners = basix.geometry(cell)
     planes = np.zeros((len(basix.topology(cell)[d - 1]), 4))

@@ -60,16 +60,20 @@ class Gradient:
         self._relief[:, :d, :d] = np.where(known.all(1)[:, None, None], np.eye(d), free)
         self._relief[self._on_axis, 2, 2] = self._relief[self._on_axis, 1, 1]
         self._relief /= np.trace(self._relief, axis1=1, axis2=2)[:, None, None]
+        self._relief = np.pad(self._relief, ((0, 0), (1, 0), (0, 0)))  # as a flow
 
     def __call__(self, velocity: Array) -> Array:
         """The flow `(owned, 12)`: the velocity, `(owned, dimension)`, and its gradient, padded to 3-D."""
         d, count = self._nodes.dimension, self._nodes.owned
-        flow, slopes = np.zeros((count, 4, 3)), self._matrix @ self._halo.extend(velocity)
+        flow = np.zeros((count, 4, 3))
         u, kappa = flow[:, 0], flow[:, 1:]
-        u[:, :d], kappa[:, :d, :d] = velocity, slopes.reshape(-1, d, d).transpose(0, 2, 1)
+        for i, component in enumerate(self._halo.extend(velocity).T):
+            u[:, i] = component[:count]
+            for j, slope in enumerate((self._matrix @ component).reshape(-1, d).T):
+                kappa[:, i, j] = slope
         if self._axisymmetric:
             kappa[:, 2, 2] = kappa[:, 1, 1]
             np.divide(u[:, 1], self._nodes.coordinates[:count, 1], out=kappa[:, 2, 2], where=~self._on_axis)
-        kappa -= (kappa[:, 0, 0] + kappa[:, 1, 1] + kappa[:, 2, 2])[:, None, None] * self._relief
+        flow -= np.einsum("n,nij->nij", kappa[:, 0, 0] + kappa[:, 1, 1] + kappa[:, 2, 2], self._relief)
         self.boundary.constrain(u, kappa)
         return flow.reshape(count, 12)

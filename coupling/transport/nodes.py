@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 from ...common.errors import InputError
+from ...common.latest import Latest
 from ...common.state import Array
 from ...macro.mesh.numbering import node_keys
 from ...macro.mesh.periodic.joined import JoinedMesh, node_points
@@ -47,6 +48,7 @@ class Nodes:
         """`(owned and ghosts, 3)`."""
         self.keys = node_keys(self.space)[: self.owned]
         self._velocity = self.function(self.dimension)
+        self._is_alike = Latest(self._check_alike)
         self._expression: tuple[Any, Any] = (None, None)
 
     def function(self, *shape: int, name: str = "f") -> Any:
@@ -67,6 +69,17 @@ class Nodes:
 
     def velocity(self, u: Any) -> Array:
         """The values `(owned, dimension)` of a Function, a part of a mixed one, or a UFL expression."""
+        if not self._is_alike(u.function_space if isinstance(u, fem.Function) else None):
+            u = self._interpolated(u)
+        return u.x.array.reshape(-1, self.dimension)[: self.owned].copy()
+
+    def _check_alike(self, space: Any) -> bool:
+        """Whether a Function of `space` has its values in our order."""
+        own = self._velocity.function_space
+        same = space.mesh is self.mesh and not space.component() and space.ufl_element() == own.ufl_element()
+        return same and np.array_equal(space.dofmap.list, own.dofmap.list)
+
+    def _interpolated(self, u: Any) -> Any:
         shape, own = getattr(u, "ufl_shape", None), self._velocity
         if shape != (self.dimension,):
             received = f"its shape is {shape}" if shape is not None else f"it is a {type(u).__name__}"
@@ -83,4 +96,4 @@ class Nodes:
                 self._expression = u, fem.Expression(u, points, comm=self.comm)
             u = self._expression[1]
         own.interpolate(u)
-        return own.x.array.reshape(-1, self.dimension)[: self.owned].copy()
+        return own

@@ -9,13 +9,18 @@ from typing import Any
 
 import numpy as np
 from dolfinx.mesh import exterior_facet_indices
+from scipy.spatial import KDTree
 
 from ...common.state import Array
 from ...macro.mesh.numbering import cell_keys
 from ...macro.mesh.periodic.joined import JoinedMesh, cell_points
+from .element import Element
 from .exchange import Halo
 from .nodes import Nodes
 from .tracing import BOUNDARY, INTERIOR, Cells
+
+STRAIGHT = 1e-12
+"""The bend of a cell, in its own coordinates, that is only round-off."""
 
 
 def _own_cells(nodes: Nodes, marked: Mapping[int, Any]) -> Array:
@@ -50,6 +55,7 @@ class Patch:
     Attributes:
         cells: what the tracing kernels need. Its nodes are the owned ones, followed by `halo.wanted`.
         records: for each cell its `x`, `(nodes, 3)`, and the kind of each of its `sides`.
+        tour: for each cell its place in an order that keeps near ones together.
     """
 
     def __init__(self, nodes: Nodes, marked: Mapping[int, Any]) -> None:
@@ -90,7 +96,7 @@ class Patch:
         )
 
         origins = records["x"][:, 0]
-        shapes = element.coefficients.T @ (records["x"] - origins[:, None])
+        shapes = element.coefficients @ (records["x"] - origins[:, None])
         own, shifts = np.flatnonzero(local < nodes.owned), np.zeros((len(neighbours), 3))
         if isinstance(nodes.mesh, JoinedMesh):
             centres = records["x"][:, element.facet_nodes].mean(axis=2).reshape(-1, 3)
@@ -103,5 +109,19 @@ class Patch:
             own = own[np.linalg.norm(offsets, axis=1) < nodes.mesh.gap]
         first = own[np.unique(local.flat[own], return_index=True)[1]]
         homes = np.stack(np.divmod(first, len(element.points)), axis=1)
-        arrays = local, neighbours.reshape(-1, facets), shifts.reshape(-1, facets, 3), origins, shapes, homes
-        self.cells = Cells(*map(np.ascontiguousarray, arrays))
+        arrays = local, neighbours.reshape(-1, facets), shifts.reshape(-1, facets, 3), origins, shapes
+        self.tour = np.argsort(KDTree(records["x"].mean(axis=1), leafsize=1).indices).astype(np.int32)
+        self.cells = Cells(*map(np.ascontiguousarray, (*arrays, *_linearise(element, shapes), homes)))
+
+
+def _linearise(element: Element, shapes: Array) -> tuple[Array, Array]:
+    """The `guesses` and `straight` of `Cells`."""
+    d, degrees = element.points.shape[1], element.exponents.sum(axis=1)
+    middle = np.pad(element.points.mean(axis=0), (0, 3 - d), constant_values=1)
+    monomials = np.prod(middle**element.exponents, axis=1)
+    jacobians = shapes.swapaxes(1, 2) @ (monomials[:, None] * element.exponents / middle)
+    jacobians[:, d:, d:], middle[d:] = 1, 0
+    inverses = np.linalg.inv(jacobians)
+    at_origin = middle - np.einsum("cij,cj->ci", inverses, monomials @ shapes)
+    bends = np.abs(shapes[:, degrees > 1] @ inverses.swapaxes(1, 2)).max(axis=(1, 2))
+    return np.hstack([inverses.reshape(-1, 9), at_origin]), bends < STRAIGHT

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...common.algebra import Matrix, Vector
-from ...common.jit import compiled
+from ...common.algebra import Matrix, Vector, inverse, matrix, times
+from ...common.jit import compiled, formula
 from ...common.state import Array
+from ...micro.kernels.packs import LANES, Pack, pack, read_some, write_some
 from .element import Element
 
 INTERIOR, BOUNDARY, EQUILIBRIUM, OPEN, SYMMETRY = -1, -2, -3, -4, -5
@@ -29,6 +30,10 @@ class Cells(NamedTuple):
     origins: Array
     shapes: Array
     """x = origin + monomials(ξ) @ shape, `(cells, monomials, 3)`."""
+    guesses: Array
+    """ξ is about A (x − origin) + b, `(cells, 12)` for A and b."""
+    straight: Array
+    """Whether that is exact."""
     homes: Array
     """For each owned node a cell, and the node's place in it."""
 
@@ -48,12 +53,7 @@ def _map(shapes: Array, cell: int, exponents: Array, xi: Vector, dimension: int)
         a, b, c = a + m0 * sx, b + m1 * sx, c + m2 * sx
         d, e, f = d + m0 * sy, e + m1 * sy, f + m2 * sy
         g, h, i = g + m0 * sz, h + m1 * sz, i + m2 * sz
-    s = 1 / (a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g))
-    return (x, y, z), (
-        s * (e * i - f * h), s * (c * h - b * i), s * (b * f - c * e),
-        s * (f * g - d * i), s * (a * i - c * g), s * (c * d - a * f),
-        s * (d * h - e * g), s * (b * g - a * h), s * (a * e - b * d),
-    )  # fmt: skip
+    return (x, y, z), inverse((a, b, c, d, e, f, g, h, i))
 
 
 @compiled
@@ -64,22 +64,16 @@ def _height(planes: Array, facet: int, xi: Vector) -> float:
 @compiled
 def _pull_back(cells: Cells, element: Element, cell: int, point: Vector) -> Vector:
     """The reference coordinates of a point, by Newton's method."""
-    dimension, origins = element.points.shape[1], cells.origins
-    middle = 1 / (dimension + 1) if len(element.planes) == dimension + 1 else 0.5
-    xi = (middle, middle, middle if dimension == 3 else 0.0)
-    for _ in range(12):
-        offset, m = _map(cells.shapes, cell, element.exponents, xi, dimension)
-        x, y, z = point[0] - origins[cell, 0], point[1] - origins[cell, 1], point[2] - origins[cell, 2]
-        x, y, z = x - offset[0], y - offset[1], z - offset[2]
-        u, v, w = (
-            m[0] * x + m[1] * y + m[2] * z,
-            m[3] * x + m[4] * y + m[5] * z,
-            m[6] * x + m[7] * y + m[8] * z,
-        )
-        xi = (xi[0] + u, xi[1] + v, xi[2] + w)
+    origins, guess = cells.origins, cells.guesses[cell]
+    x, y, z = point[0] - origins[cell, 0], point[1] - origins[cell, 1], point[2] - origins[cell, 2]
+    xi, moved = _plus(times(matrix(guess), (x, y, z)), (guess[9], guess[10], guess[11])), 1.0
+    for _ in range(0 if cells.straight[cell] else 11):
         # Far outside a curved cell its map means little, and the direction is all that is needed.
-        if abs(u) + abs(v) + abs(w) < 1e-7 or max(abs(xi[0] - 0.5), abs(xi[1] - 0.5), abs(xi[2] - 0.5)) > 1.5:
+        if moved < 1e-7 or max(abs(xi[0] - 0.5), abs(xi[1] - 0.5), abs(xi[2] - 0.5)) > 1.5:
             break
+        offset, m = _map(cells.shapes, cell, element.exponents, xi, element.points.shape[1])
+        u, v, w = times(m, (x - offset[0], y - offset[1], z - offset[2]))
+        xi, moved = _plus(xi, (u, v, w)), abs(u) + abs(v) + abs(w)
     return xi
 
 
@@ -104,9 +98,19 @@ def _project(cells: Cells, element: Element, cell: int, facet: int, xi: Vector, 
     return point[0] - s * x, point[1] - s * y, point[2] - s * z
 
 
-@compiled
+@formula
 def _plus(a: Vector, b: Vector) -> Vector:
     return a[0] + b[0], a[1] + b[1], a[2] + b[2]
+
+
+@formula
+def _along(a: Vector, length: float, b: Vector) -> Vector:
+    return a[0] + length * b[0], a[1] + length * b[1], a[2] + length * b[2]
+
+
+@formula
+def _square(a: Vector) -> float:
+    return a[0] * a[0] + a[1] * a[1] + a[2] * a[2]
 
 
 @compiled
@@ -148,23 +152,34 @@ def _locate(
 def _basis(element: Element, xi: Vector, weights: Array) -> None:
     p, q, r = (1.0, xi[0], xi[0] * xi[0]), (1.0, xi[1], xi[1] * xi[1]), (1.0, xi[2], xi[2] * xi[2])
     exponents, coefficients = element.exponents, element.coefficients
-    for i in range(len(exponents)):
-        weights[i] = 0.0
-    for k in range(len(exponents)):
-        monomial = p[exponents[k, 0]] * q[exponents[k, 1]] * r[exponents[k, 2]]
-        for i in range(len(exponents)):
-            weights[i] += coefficients[i, k] * monomial
+    count = len(weights)
+    for start in range(0, count, LANES):
+        summed = pack((0.0,))
+        for k in range(count):
+            monomial = p[exponents[k, 0]] * q[exponents[k, 1]] * r[exponents[k, 2]]
+            summed = summed + monomial * read_some(coefficients, k * count + start, count - start)
+        write_some(weights, start, count - start, summed)
 
 
-@compiled
-def _sample(nodes: Array, cell: int, weights: Array, flows: Array, position: float, out: Array) -> None:
-    """The flow at a place in `cell`, at `position` between the times of `flows`, `(nodes, 2, 12)`."""
-    for c in range(12):
-        out[c] = 0.0
-    for k in range(nodes.shape[1]):
-        node, early, late = nodes[cell, k], weights[k] * (1 - position), weights[k] * position
-        for c in range(12):
-            out[c] += early * flows[node, 0, c] + late * flows[node, 1, c]
+@formula
+def _flow_at(flows: Array, node: int, position: float) -> tuple[Vector, Pack]:
+    """The velocity and κ at `position` between the times of `flows`, `(nodes, 2, 12)`."""
+    early, late, rest = flows[node, 0], flows[node, 1], 1 - position
+    u, v, w = (
+        rest * early[0] + position * late[0],
+        rest * early[1] + position * late[1],
+        rest * early[2] + position * late[2],
+    )
+    return (u, v, w), rest * read_some(early, 3, 9) + position * read_some(late, 3, 9)
+
+
+@formula
+def _sample(nodes: Array, weights: Array, flows: Array, position: float) -> tuple[Vector, Pack]:
+    u, kappa = (0.0, 0.0, 0.0), pack((0.0,))
+    for k in range(len(nodes)):
+        velocity, gradient = _flow_at(flows, nodes[k], position)
+        u, kappa = _along(u, weights[k], velocity), kappa + weights[k] * gradient
+    return u, kappa
 
 
 @compiled
@@ -175,61 +190,50 @@ def trace(
     sizes: Array,
     flows: Array,
     span: float,
+    feet: Array,
     donors: Array,
     weights: Array,
     paths: Array,
-    work: Array,
 ) -> bool:
     """Follow the flow back from each owned node for the time `span`, by the midpoint rule.
 
-    Give the `donors` and `weights` that interpolate at the foot, and in `paths` the mean of κ on the
-    way, its change, and its bend: by how much its middle lies above the mean of its ends.
+    Give the cell of each of the `feet`, and the `donors` and `weights` that interpolate there. `paths`,
+    `(3, nodes, 9)`, gets the mean of κ on the way, its change, and its bend: by how much its middle lies
+    above the mean of its ends.
     Return False if a characteristic leaves the patch.
     """
-    here, basis = work[:12], work[12 : 12 + cells.nodes.shape[1]]
     for node in range(len(places)):
-        cell, point = cells.homes[node, 0], (places[node, 0], places[node, 1], places[node, 2])
-        for c in range(12):
-            here[c] = flows[node, 1, c]
-        early, late = flows[node, 0], flows[node, 1]
-        speed = np.sqrt(
-            max(early[0] ** 2 + early[1] ** 2 + early[2] ** 2, late[0] ** 2 + late[1] ** 2 + late[2] ** 2)
+        cell, point, basis = (
+            cells.homes[node, 0],
+            (places[node, 0], places[node, 1], places[node, 2]),
+            weights[node],
         )
+        u, kappa = _flow_at(flows, node, 1.0)
+        speed = np.sqrt(max(_square(u), _square((flows[node, 0, 0], flows[node, 0, 1], flows[node, 0, 2]))))
         substeps = 1 + int(min(speed * span / (COURANT * sizes[node]), MOST_SUBSTEPS))
-        dt, inside = span / substeps, 1.0
-        for c in range(9):
-            paths[node, 0, c], paths[node, 1, c] = 0.0, here[3 + c]
+        dt, inside, last, summed = span / substeps, 1.0, kappa, kappa
         for k in range(substeps):
             start = point
             for stage in range(2):
                 share = (stage + 1) / 2
-                for c in range(9):  # Simpson's rule: the start counts once, and the middle four times
-                    paths[node, 0, c] += (1 + 3 * stage) * here[3 + c] / (6 * substeps)
-                goal = (
-                    start[0] - share * dt * here[0],
-                    start[1] - share * dt * here[1],
-                    start[2] - share * dt * here[2],
-                )
+                goal = _along(start, -share * dt, u)
                 cell, xi, point, wrapped, met = _locate(cells, element, cell, goal)
                 start, goal = _plus(start, wrapped), _plus(goal, wrapped)
                 if met == INTERIOR:
                     return False
                 if met == EQUILIBRIUM and stage == 1 and inside == 1:
-                    outside = (
-                        (goal[0] - point[0]) ** 2 + (goal[1] - point[1]) ** 2 + (goal[2] - point[2]) ** 2
-                    )
-                    whole = (goal[0] - start[0]) ** 2 + (goal[1] - start[1]) ** 2 + (goal[2] - start[2]) ** 2
+                    outside, whole = _square(_along(goal, -1.0, point)), _square(_along(goal, -1.0, start))
                     inside = (k + 1 - np.sqrt(outside / max(whole, outside, 1e-300))) / substeps
                 _basis(element, xi, basis)
-                _sample(cells.nodes, cell, basis, flows, 1 - (k + share) / substeps, here)
-            for c in range(9):
-                paths[node, 0, c] += here[3 + c] / (6 * substeps)
-        for c in range(9):
-            # Fluid that entered at rest during the step was strained only while it was inside.
-            paths[node, 2, c] = 1.5 * inside * (paths[node, 0, c] - (paths[node, 1, c] + here[3 + c]) / 2)
-            paths[node, 0, c] *= inside
-            paths[node, 1, c] = inside * (paths[node, 1, c] - here[3 + c])
-        for k in range(donors.shape[1]):
-            used = k < len(basis) and abs(basis[k]) > 1e-13
-            donors[node, k], weights[node, k] = (cells.nodes[cell, k], basis[k]) if used else (node, 0.0)
+                u, kappa = _sample(cells.nodes[cell], basis, flows, 1 - (k + share) / substeps)
+                summed = summed + (2.0 if stage else 4.0) * kappa  # Simpson's rule
+        # Fluid that entered at rest during the step was strained only while it was inside.
+        mean = (summed - kappa) * (1 / (6 * substeps))
+        write_some(paths[0], 9 * node, 9, inside * mean)
+        write_some(paths[1], 9 * node, 9, inside * (last - kappa))
+        write_some(paths[2], 9 * node, 9, 1.5 * inside * (mean - 0.5 * (last + kappa)))
+        feet[node] = cell
+        for k in range(len(basis)):
+            used = abs(basis[k]) > 1e-13
+            donors[node, k], basis[k] = (cells.nodes[cell, k], basis[k]) if used else (node, 0.0)
     return True

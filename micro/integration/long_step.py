@@ -15,6 +15,7 @@ from ...common.state import Array
 from ..kernels.common import Scratch, Setup
 from ..kernels.jit import Kernel, driver
 from ..kernels.match import Newton
+from ..kernels.packs import fence
 from ..kernels.pairing import Pairing, paired_noise
 from ..kernels.stages import diffuse, drift, extrapolate, match, restrict_higher, settle, stress_error
 from ..kernels.step import largest_factor
@@ -88,6 +89,7 @@ def _long_step_all(
         settle(comm, setup, scratch, dumbbells, product(half, correction), h, out[member], means[member])
         strain, turn = scaled(step.span, kappa), scaled(step.span, change)
         errors[member] = stress_error(before, means[member], strain, turn, h)
+    fence()
 
 
 long_step_all = Kernel(_long_step_all)

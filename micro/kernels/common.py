@@ -4,12 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...common.jit import compiled, vectorised
+from ...common.jit import compiled, formula, vectorised
 from ...common.state import Array
 from .jit import driver, total
 from .laws import Law, apply_law
+from .packs import ALIGNMENT, LANES, Pack, aligned, lane_sum, pack, read_some, stream, write_some
 from .philox import make_bits
-from .tensors import NO_SUMS, Layout, add_outer, load, put, store
+from .tensors import Layout, add_outer, dimension
 
 
 class Setup(NamedTuple):
@@ -18,6 +19,8 @@ class Setup(NamedTuple):
     layout: Layout
     size: int
     """Realizations on all ranks together."""
+    uncached: bool = False
+    """Whether the ensembles are too large to stay in the processor's caches until the next step."""
 
 
 class Sums(NamedTuple):
@@ -46,9 +49,9 @@ class Scratch(NamedTuple):
 
 
 def make_scratch(dimension: int, size: int) -> Scratch:
-    dumbbells, moved = np.empty((2, dimension, size))
-    lengths, factors, weights = np.empty((3, size))
-    sums = Sums(*map(np.empty, (3, 6, 15, 15, 1)))
+    dumbbells, moved = (aligned((dimension, size)) for _ in range(2))
+    lengths, factors, weights = (aligned((size,)) for _ in range(3))
+    sums = Sums(*map(np.empty, (3, 6, 15, 6, 1)))
     return Scratch(dumbbells, moved, lengths, factors, weights, sums, np.ones(size), make_bits())
 
 
@@ -57,25 +60,6 @@ def copy(source: Array, out: Array) -> None:
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
             out[i, j] = source[i, j]
-
-
-@vectorised
-def measure(dumbbells: Array, lengths: Array, layout: Layout) -> None:
-    """lengths = |X|²."""
-    for j in range(lengths.size):
-        x, y, z = load(dumbbells, j, layout)
-        lengths[j] = x * x + y * y + z * z
-
-
-@vectorised
-def fetch(source: Array, scratch: Scratch, layout: Layout) -> None:
-    """`copy` and `measure` in one pass."""
-    dumbbells, lengths = scratch.dumbbells, scratch.lengths
-    for j in range(lengths.size):
-        x, y, z = load(source, j, layout)
-        x, y, z = np.float64(x), np.float64(y), np.float64(z)
-        store(dumbbells, j, x, y, z, layout)
-        lengths[j] = x * x + y * y + z * z
 
 
 @vectorised
@@ -109,20 +93,32 @@ def spring(comm: Any, setup: Setup, scratch: Scratch, implicit: float) -> None:
         apply_law(setup.law, lengths, scratch.factors, scratch.weights, implicit)
 
 
-@vectorised
+@formula
+def _deposit_row(dumbbells: Array, start: int, count: int, scale: Pack, out: Array, past: bool) -> Pack:
+    x = scale * read_some(dumbbells, start, count)
+    if past and count >= LANES:
+        stream(out, start, x)
+    else:
+        write_some(out, start, count, x)
+    return x
+
+
+@compiled
 def deposit(dumbbells: Array, scales: Array, factors: Array, out: Array, means: Array, setup: Setup) -> None:
     """Store the scaled dumbbells, and this rank's share of E[X⊗X] and E[X⊗F] in `means`, `(2, n)`."""
-    conformation: tuple[float, ...] = NO_SUMS
-    kramers: tuple[float, ...] = NO_SUMS
-    layout = setup.layout
-    for j in range(factors.size):
-        x, y, z = load(dumbbells, j, layout)
-        x, y, z = scales[j] * x, scales[j] * y, scales[j] * z
+    layout, size, zero = setup.layout, factors.size, pack((0.0,))
+    conformation = kramers = (zero, zero, zero, zero, zero, zero)
+    past = setup.uncached and not (np.int64(out.ctypes.data) | out.strides[0]) % ALIGNMENT
+    for j in range(0, size, LANES):
+        count, d = size - j, dimension(layout)
+        scale = read_some(scales, j, count)
+        x = _deposit_row(dumbbells, j, count, scale, out, past)
+        y = _deposit_row(dumbbells, size + j, count, scale, out, past) if d > 1 else zero
+        z = _deposit_row(dumbbells, 2 * size + j, count, scale, out, past) if d > 2 else zero
         conformation = add_outer(conformation, 1.0, x, y, z, layout)
-        kramers = add_outer(kramers, factors[j], x, y, z, layout)
-        store(out, j, x, y, z, layout)
-    put(means[0], conformation, 1 / setup.size)
-    put(means[1], kramers, 1 / setup.size)
+        kramers = add_outer(kramers, read_some(factors, j, count), x, y, z, layout)
+    for a in range(len(layout)):
+        means[0, a], means[1, a] = lane_sum(conformation[a]) / setup.size, lane_sum(kramers[a]) / setup.size
 
 
 @driver

@@ -12,7 +12,7 @@ import numba
 import numpy as np
 from numba import carray, types
 
-from ...common.jit import compiled, vectorised
+from ...common.jit import compiled, formula, lanewise, vectorised
 from ...common.kernel_cache import disk_cache, stamped
 from ...common.state import Array
 from .jit import call_address
@@ -23,7 +23,11 @@ _ROOM = 1e-12
 """A law is never evaluated nearer to full extension than this."""
 _SETTLED = 3e-7
 """After a relative change this small, Newton's method has only its square to go."""
+_SETTLED_CUBICALLY = 5e-5
+"""The same for Halley's method, which has only the cube to go."""
 _MOST_ITERATIONS = 100
+_BATCH = 256
+"""One dumbbell far beyond full extension slows down only so many."""
 
 
 class Law(NamedTuple):
@@ -60,7 +64,8 @@ def _newton(room: float, a: float, c: float) -> float:
 
 
 @vectorised
-def _fene_implicit(lengths: Array, factors: Array, scales: Array, c: float, b: float) -> None:
+def _fene_from_afar(lengths: Array, factors: Array, scales: Array, c: float, b: float) -> None:
+    """Converges for any lengths."""
     # Short loops let the processor overlap the slow roots and divisions of many dumbbells.
     rooms, lowest = factors, scales
     for j in range(lengths.size):
@@ -82,6 +87,49 @@ def _fene_implicit(lengths: Array, factors: Array, scales: Array, c: float, b: f
         room = rooms[j]
         inverse = 1 / (room * (room + c))
         factors[j], scales[j] = (room + c) * inverse, room * room * inverse
+
+
+@formula
+def _halley(v: float, a: float, g: float, c: float) -> tuple[float, float]:
+    """The numerator and the denominator of the error of v = 1 − Y/X, in any precision.
+
+    With a = |X|²/b and g = 1 − a + c, v solves v (g + 2av − av²) = c.
+    """
+    av = a * v
+    twice = av + av
+    defect, slope = v * (g + twice - av * v) - c, g + twice + twice - (twice + av) * v
+    return defect * slope, slope * slope - defect * (a + a - twice - av)
+
+
+@lanewise
+def _fene_from_near(lengths: Array, factors: Array, scales: Array, c: float, b: float) -> bool:
+    """Two steps of Halley's method, the first in single precision. Return whether those were enough."""
+    per_b, per_c, short, settled = 1 / b, 1 / c, np.float32(c), 0
+    for j in range(lengths.size):
+        a, g = np.float32(lengths[j] * per_b), np.float32(1 + c - lengths[j] * per_b)
+        v = (short + short) / (g + np.sqrt(g * g + np.float32(8) * short * a))  # without the cubic term
+        above, below = _halley(v, a, g, short)
+        scales[j] = v - above / below
+    for j in range(lengths.size):
+        above, below = _halley(scales[j], lengths[j] * per_b, 1 + c - lengths[j] * per_b, c)
+        lost = scales[j] * below - above
+        kept = below - lost
+        settled += (abs(above) < _SETTLED_CUBICALLY * lost) & (kept > _SETTLED_CUBICALLY * lost)
+        inverse = 1 / (below * kept)
+        factors[j], scales[j] = lost * below * inverse * per_c, kept * kept * inverse
+    return settled == lengths.size
+
+
+@compiled
+def _fene_implicit(lengths: Array, factors: Array, scales: Array, c: float, b: float) -> None:
+    for start in range(0, lengths.size, _BATCH):
+        parts = (
+            lengths[start : start + _BATCH],
+            factors[start : start + _BATCH],
+            scales[start : start + _BATCH],
+        )
+        if not _fene_from_near(*parts, c, b):
+            _fene_from_afar(*parts, c, b)
 
 
 def _fene(lengths: Any, factors: Any, scales: Any, size: int, c: float, b: float) -> None:

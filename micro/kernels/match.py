@@ -14,6 +14,7 @@ from ...common.state import Array
 from .common import Scratch, Setup, assign, copy, finish
 from .jit import Kernel, driver, total
 from .moments import NO_CAP, restrict
+from .packs import fence
 from .tensors import COLUMN, COMPONENT, ROW, apply, load, put, store, symmetric, trace
 
 ITERATIONS = 40
@@ -218,6 +219,7 @@ def _match_all(
         if not converge(comm, setup, scratch, newton, targets[member], tolerance):
             return False
         finish(comm, setup, scratch, scratch.dumbbells, out[member], means[member])
+    fence()
     return True
 
 

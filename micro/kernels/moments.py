@@ -17,6 +17,16 @@ NO_CAP = 1e300
 
 
 @vectorised
+def outer_sum(dumbbells: Array, outer: Array, setup: Setup) -> None:
+    """This rank's share of E[X⊗X]."""
+    sums: tuple[float, ...] = NO_SUMS
+    for j in range(dumbbells.shape[1]):
+        x, y, z = load(dumbbells, j, setup.layout)
+        sums = add_outer(sums, 1.0, x, y, z, setup.layout)
+    put(outer, sums, 1 / setup.size)
+
+
+@vectorised
 def _lowest_sums(scratch: Scratch, outer: Array, setup: Setup) -> None:
     sums: tuple[float, ...] = NO_SUMS
     for j in range(scratch.lengths.size):

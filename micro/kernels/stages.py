@@ -20,7 +20,7 @@ from ...common.state import Array
 from .common import Scratch, Setup, assign, deposit, spring
 from .jit import driver, total
 from .match import Newton, displace, linearise, solve
-from .moments import diffusion, higher_sums
+from .moments import diffusion, higher_sums, outer_sum
 from .tensors import NO_SUMS, Layout, add_outer, apply, load, put, store, symmetric
 
 RIDGE = 1e-5
@@ -102,15 +102,6 @@ def diffuse(comm: Any, setup: Setup, scratch: Scratch, noise: Array, h: float, o
     total(comm, outer)
 
 
-@vectorised
-def _outer_sum(dumbbells: Array, outer: Array, setup: Setup) -> None:
-    sums: tuple[float, ...] = NO_SUMS
-    for j in range(dumbbells.shape[1]):
-        x, y, z = load(dumbbells, j, setup.layout)
-        sums = add_outer(sums, 1.0, x, y, z, setup.layout)
-    put(outer, sums, 1 / setup.size)
-
-
 @driver
 def match(
     comm: Any, setup: Setup, scratch: Scratch, newton: Newton, outer: Array, target: Array, share: float
@@ -126,7 +117,7 @@ def match(
         assign(newton.multipliers, share, target, -share, newton.moments)
         solve(newton.gram, newton.multipliers)
         displace(scratch, newton.multipliers, setup)
-        _outer_sum(scratch.moved, outer, setup)
+        outer_sum(scratch.moved, outer, setup)
         total(comm, outer)
     return product(root(symmetric(target[0], 1.0)), whitening(symmetric(outer, 1.0)))
 

@@ -26,10 +26,11 @@ from ...common.jit import compiled, vectorised
 from ...common.state import Array
 from .common import Scratch, Setup, deposit, finish, spring
 from .jit import Kernel, driver, total
-from .moments import NO_CAP
+from .moments import NO_CAP, outer_sum
+from .packs import LANES, fence, lane_sum, pack, read_some
 from .philox import normal
-from .tensors import NO_SUMS, Layout, add_outer, apply, load, of_member, put, store, symmetric
-from .transport import Donors, pick_up
+from .tensors import Layout, add_outer, apply, dimension, load, of_member, store, symmetric
+from .transport import Donors, find, pick_up, take
 
 RETRIES = 1000
 
@@ -74,21 +75,26 @@ def _rule(setup: Setup, step: Step, kappa: Matrix) -> _Rule:
     return _Rule(whole, whole, scaled(np.sqrt(h), half), h / 4, largest_factor(setup, step.dt, kappa))
 
 
-@vectorised
-def _correlate(dumbbells: Array, noise: Array, out: Array, setup: Setup) -> None:
-    """This rank's share of E[X⊗X] in out[:6] and of E[ξ⊗X] in out[6:]."""
-    layout = setup.layout
-    own: tuple[float, ...] = NO_SUMS
-    xx = xy = xz = yx = yy = yz = zx = zy = zz = 0.0
-    for j in range(dumbbells.shape[1]):
-        x, y, z = load(dumbbells, j, layout)
-        u, v, w = load(noise, j, layout)
+@compiled
+def _correlate(
+    ensembles: Array, donors: Donors, member: int, noise: Array, out: Array, scratch: Scratch, setup: Setup
+) -> None:
+    """`pick_up` X, and put this rank's share of E[X⊗X] in out[:6] and of E[ξ⊗X] in out[6:]."""
+    layout, size, d = setup.layout, scratch.lengths.size, dimension(setup.layout)
+    xx = xy = xz = yx = yy = yz = zx = zy = zz = zero = pack((0.0,))
+    own = (zero, zero, zero, zero, zero, zero)
+    find(ensembles, donors, member)
+    for j in range(0, size, LANES):
+        x, y, z = take(ensembles, donors, member, j, scratch, layout)
+        u = read_some(noise, j, size - j)
+        v = read_some(noise, size + j, size - j) if d > 1 else zero
+        w = read_some(noise, 2 * size + j, size - j) if d > 2 else zero
         own = add_outer(own, 1.0, x, y, z, layout)
         xx, xy, yx, yy, zz = xx + u * x, xy + u * y, yx + v * x, yy + v * y, zz + w * z
         if len(layout) == 6:
             xz, yz, zx, zy = xz + u * z, yz + v * z, zx + w * x, zy + w * y
-    put(out[:6], own, 1 / setup.size)
-    put(out[6:], (xx, xy, xz, yx, yy, yz, zx, zy, zz), 1 / setup.size)
+    for a, sums in enumerate((*own, xx, xy, xz, yx, yy, yz, zx, zy, zz)):
+        out[a] = lane_sum(sums) / setup.size
 
 
 @compiled
@@ -188,18 +194,19 @@ def _step_all(
     for member in members:
         stream = member if noise.shape[0] > 1 else 0
         rule = plain = _rule(setup, step, of_member(kappa, member))
-        pick_up(ensembles, donors, member, scratch, layout)
+        if step.variance_reduction:
+            if stream != last_stream:
+                outer_sum(noise[stream], covariance, setup)
+                total(comm, covariance)
+                last_stream = stream
+            _correlate(ensembles, donors, member, noise[stream], sums, scratch, setup)
+            total(comm, sums)
+            rule = _decorrelate(plain, sums, covariance, len(layout))
+        else:
+            pick_up(ensembles, donors, member, scratch, layout)
         if confined:
             _confine(scratch, bound)
         spring(comm, setup, scratch, 0.0)
-        if step.variance_reduction:
-            if stream != last_stream:
-                _correlate(noise[stream], noise[stream], covariance, setup)
-                total(comm, covariance)
-                last_stream = stream
-            _correlate(scratch.dumbbells, noise[stream], sums, setup)
-            total(comm, sums)
-            rule = _decorrelate(plain, sums, covariance, len(layout))
         _kick(scratch, noise[stream], rule, layout)
         if step.implicit:
             spring(comm, setup, scratch, h / 4)
@@ -209,6 +216,7 @@ def _step_all(
             if confined and not _redraw(scratch, bound, plain, step, stream):
                 failures[0] += 1
             finish(comm, setup, scratch, scratch.moved, out[member], means[member])
+    fence()
     total(comm, failures)
     return int(failures[0])
 

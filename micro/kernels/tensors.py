@@ -21,6 +21,11 @@ COMPONENT = np.array([[0, 1, 4], [1, 2, 5], [4, 5, 3]])
 
 
 @inlined
+def dimension(layout: Layout) -> int:
+    return 1 + (len(layout) > 1) + (len(layout) > 3)
+
+
+@inlined
 def load(rows: Array, j: int, layout: Layout) -> Vector:
     """Dumbbell j of a `(dimension, size)` array."""
     return rows[0, j], rows[1, j] if len(layout) > 1 else 0.0, rows[2, j] if len(layout) > 3 else 0.0
@@ -48,7 +53,7 @@ def add_outer(
 ) -> tuple[float, ...]:
     """The six components of s + w X⊗X."""
     wx, wy, full = w * x, w * y, len(layout) == 6
-    xz, yz = s[4] + wx * z if full else 0.0, s[5] + wy * z if full else 0.0
+    xz, yz = s[4] + wx * z if full else s[4], s[5] + wy * z if full else s[5]
     return s[0] + wx * x, s[1] + wx * y, s[2] + wy * y, s[3] + w * z * z, xz, yz
 
 

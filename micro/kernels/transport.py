@@ -4,70 +4,89 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...common.jit import compiled, vectorised
+from ...common.jit import compiled, formula
 from ...common.state import Array
-from .common import Scratch, copy, fetch, measure
-from .tensors import Layout
-
-GROUP = 6
-"""Donors are added this many at a time, so their number is padded to a multiple of it."""
+from .common import Scratch
+from .packs import LANES, Pack, pack, read_at, write_some
+from .tensors import Layout, dimension
 
 
 class Donors(NamedTuple):
     """Ensemble i starts from the sum over k of weights[i, k] × ensemble indices[i, k].
 
-    Indices beyond the local ensembles count on into `halo`. With no columns, ensembles stay put.
+    Indices beyond the local ensembles count on into `halo`.
     """
 
     indices: Array
     weights: Array
     halo: Array
+    addresses: Array
+    """Room for those of one ensemble's donors."""
+
+    @classmethod
+    def of(cls, indices: Array, weights: Array, halo: Array) -> "Donors":
+        return cls(indices, weights, halo, np.empty(indices.shape[1], np.uint64))
 
 
 def staying(ensembles: Array) -> Donors:
-    return Donors(np.empty((0, 0), np.int32), np.empty((0, 0)), ensembles[:0])
+    """Each ensemble is its own donor."""
+    own = np.arange(len(ensembles), dtype=np.int32).reshape(-1, 1)
+    return Donors.of(own, np.ones(own.shape), ensembles[:0].copy())
 
 
-@vectorised
-def _add_group(
-    out: Array, ensembles: Array, halo: Array, indices: Array, weights: Array, first: bool
-) -> None:
+@compiled
+def find(ensembles: Array, donors: Donors, member: int) -> None:
     count = len(ensembles)
-    a = (ensembles[indices[0]] if indices[0] < count else halo[indices[0] - count]).reshape(-1)
-    b = (ensembles[indices[1]] if indices[1] < count else halo[indices[1] - count]).reshape(-1)
-    c = (ensembles[indices[2]] if indices[2] < count else halo[indices[2] - count]).reshape(-1)
-    d = (ensembles[indices[3]] if indices[3] < count else halo[indices[3] - count]).reshape(-1)
-    e = (ensembles[indices[4]] if indices[4] < count else halo[indices[4] - count]).reshape(-1)
-    f = (ensembles[indices[5]] if indices[5] < count else halo[indices[5] - count]).reshape(-1)
-    p, q, r, s, t, u = weights[0], weights[1], weights[2], weights[3], weights[4], weights[5]
-    if first:
-        for j in range(out.size):
-            out[j] = p * a[j] + q * b[j] + r * c[j] + s * d[j] + t * e[j] + u * f[j]
-    else:
-        for j in range(out.size):
-            out[j] += p * a[j] + q * b[j] + r * c[j] + s * d[j] + t * e[j] + u * f[j]
+    for k in range(len(donors.addresses)):
+        i = donors.indices[member, k]
+        donors.addresses[k] = (ensembles[i] if i < count else donors.halo[i - count]).ctypes.data
 
 
 @compiled
 def gather(ensembles: Array, donors: Donors, member: int, out: Array) -> None:
-    """The ensemble `(dimension, size)` that `member` starts from."""
-    for k in range(0, donors.indices.shape[1], GROUP):
-        indices, weights = donors.indices[member, k:], donors.weights[member, k:]
-        _add_group(out.reshape(-1), ensembles, donors.halo, indices, weights, k == 0)
+    """The ensemble `(rows, size)` that `member` starts from."""
+    find(ensembles, donors, member)
+    for start in range(0, out.size, LANES):
+        summed, count = pack((0.0,)), out.size - start
+        for k, address in enumerate(donors.addresses):
+            summed = summed + donors.weights[member, k] * read_at(ensembles, start, count, address)
+        write_some(out, start, count, summed)
+
+
+@formula
+def take(
+    ensembles: Array, donors: Donors, member: int, j: int, scratch: Scratch, layout: Layout
+) -> tuple[Pack, Pack, Pack]:
+    """The dumbbells from j on that `member` starts from, after `find`. They go to the scratch rows too.
+
+    This waits for memory. Reading all rows at once keeps more of it on its way.
+    """
+    size, d = scratch.lengths.size, dimension(layout)
+    x = y = z = pack((0.0,))
+    count = size - j
+    for k in range(len(donors.addresses)):
+        weight, address = donors.weights[member, k], donors.addresses[k]
+        x = x + weight * read_at(ensembles, j, count, address)
+        y = y + weight * read_at(ensembles, size + j, count, address) if d > 1 else y
+        z = z + weight * read_at(ensembles, 2 * size + j, count, address) if d > 2 else z
+    write_some(scratch.lengths, j, count, x * x + y * y + z * z)
+    write_some(scratch.dumbbells, j, count, x)
+    if d > 1:
+        write_some(scratch.dumbbells, size + j, count, y)
+    if d > 2:
+        write_some(scratch.dumbbells, 2 * size + j, count, z)
+    return x, y, z
 
 
 @compiled
 def pick_up(ensembles: Array, donors: Donors, member: int, scratch: Scratch, layout: Layout) -> None:
     """Bring the dumbbells that `member` starts from, and their lengths, into the scratch rows."""
-    if donors.indices.shape[1]:
-        gather(ensembles, donors, member, scratch.dumbbells)
-        measure(scratch.dumbbells, scratch.lengths, layout)
-    else:
-        fetch(ensembles[member], scratch, layout)
+    find(ensembles, donors, member)
+    for j in range(0, scratch.lengths.size, LANES):
+        take(ensembles, donors, member, j, scratch, layout)
 
 
 @compiled
-def gather_all(ensembles: Array, donors: Donors, members: Array, scratch: Array, out: Array) -> None:
+def gather_all(ensembles: Array, donors: Donors, members: Array, out: Array) -> None:
     for member in members:
-        gather(ensembles, donors, member, scratch)
-        copy(scratch, out[member])
+        gather(ensembles, donors, member, out[member])

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from .springs import Spring
 
 MATCH_TOLERANCE = 1e-9
+CACHED = 2**23
+"""The bytes of a rank's ensembles up to which they and their successors fit in its share of the caches."""
 REDUCED = 0.1
 """About the share of a step's noise that variance reduction leaves."""
 THIRD_LEVEL = {"paired": 100, "shared noise": 250}
@@ -37,7 +39,10 @@ class DumbbellEnsembles(Realizations):
         d, size = model.dimension, model.size
         n = 4 if d == 3 and batch.planar else d * (d + 1) // 2
         self._spring, self._comm = spring, batch.splitting
-        self._setup = Setup(spring.compiled(), float(model.relaxation_time), (0,) * n, size)
+        uncached = bool(
+            batch.shared_noise and batch.count * d * size * np.dtype(model.dtype).itemsize > CACHED
+        )
+        self._setup = Setup(spring.compiled(), float(model.relaxation_time), (0,) * n, size, uncached)
         kind = "shared noise" if batch.shared_noise else "paired"
         self._usual_levels = 1 if spring.gaussian else 3 if size >= THIRD_LEVEL[kind] else 2
         super().__init__(model, batch, d)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...common.state import Array, Read, State, nested, within
 from ..kernels import philox
+from ..kernels.packs import aligned
 from ..kernels.stages import WEAK
 from ..kernels.transport import Donors, gather_all, staying
 from ..noise import Noise
@@ -62,7 +63,7 @@ class Realizations(Ensembles):
         self.start, self.stop = model.size * rank // ranks, model.size * (rank + 1) // ranks
         self.fastest_time, self.counter, self.levels = self.relaxation_time, 0, 1
         self.weak_stress = WEAK * model.modulus
-        self._noise = np.empty((1 if batch.shared_noise else batch.count, rows, self.stop - self.start))
+        self._noise = aligned((1 if batch.shared_noise else batch.count, rows, self.stop - self.start))
         self._bits = philox.make_bits()
         rest, means = (
             np.empty_like(self._noise, model.dtype),
@@ -80,12 +81,12 @@ class Realizations(Ensembles):
     def _begin(self, rest: Array, means: Array) -> None:
         """Allocate all that changes in time, and start every ensemble from its row, or from the only one."""
         count = self.batch.count
-        self._present = np.broadcast_to(rest, (count, *rest.shape[1:])).copy()
+        self._present, self._spare = (aligned((count, *rest.shape[1:]), rest.dtype) for _ in range(2))
+        self._present[:] = rest
         self.means = np.broadcast_to(means, (count, *means.shape[1:])).copy()
         self.outer, self.kramers = self.means.swapaxes(0, 1)
-        self._spare = np.empty_like(self._present)
         self._kept: Array | None = None
-        self._staying = [(staying(self._present[:0].copy()), np.arange(count, dtype=np.int32))]
+        self._staying = [(staying(self._present), np.arange(count, dtype=np.int32))]
         self.companion: Realizations | None = None
         self._resting: Realizations | None = None
 
@@ -144,7 +145,7 @@ class Realizations(Ensembles):
     def move(self, carry: Carry) -> None:
         source, batches, out = self.route(carry)
         for donors, members in batches:
-            gather_all(source, donors, members, np.empty(source.shape[1:]), out)
+            gather_all(source, donors, members, out)
 
     def keep_resting(self) -> None:
         self._resting = self._make_companion()
@@ -262,7 +263,7 @@ class Realizations(Ensembles):
             x, means = read("dumbbells", *rows), read("means", *rows)
         # The stored array is taken over, so that a third is never needed.
         self._present, self.means[:] = np.ascontiguousarray(x, self.model.dtype), means
-        self._spare, self._kept = np.empty_like(self._present), None
+        self._spare, self._kept = aligned(x.shape, self.model.dtype), None
         counters = _Counters(*map(int, read("counters")))
         self.counter, self.companion = counters.steps, None
         self.use_moments(counters.levels)

@@ -33,9 +33,9 @@ def set_up(mesh):
 
 
 def trace(characteristics, span, before, after):
-    paths = np.empty((len(before), 3, 9))
+    paths = np.empty((3, len(before), 9))
     characteristics.trace(span, characteristics.gradient(before), characteristics.gradient(after), paths)
-    return paths.reshape(-1, 3, 3, 3)[:, :2]
+    return paths.swapaxes(0, 1).reshape(-1, 3, 3, 3)[:, :2]
 
 
 @pytest.mark.parametrize("cell", CELLS)
@@ -107,7 +107,7 @@ def test_feet_lie_many_cells_inside_other_ranks(tmp_path, ranks):
                 characteristics, x = Characteristics(nodes, {}, False), nodes.coordinates[: nodes.owned, :2]
                 flow = characteristics.gradient(np.column_stack([x[:, 1], 0 * x[:, 1]]))
                 for span in (0.1, 7.3, 0.4):
-                    characteristics.trace(span, flow, flow, np.empty((len(x), 3, 9)))
+                    characteristics.trace(span, flow, flow, np.empty((3, len(x), 9)))
                     feet = np.maximum(x[:, 0] - span * x[:, 1], 0)
                     assert np.allclose(characteristics.carry(x**2)[:, 0], feet**2, atol=1e-9)
                     if span < 1:

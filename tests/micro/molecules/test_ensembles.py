@@ -39,7 +39,7 @@ def test_the_fused_step_equals_its_numpy_version():
     kappa = np.array([shear(rate) + np.diag([0.1, -0.3, 0.2]) * rate for rate in range(8)])
     ensembles.step(0.02, kappa)
     x, halo = ensembles.configurations.copy(), ensembles.configurations[:2] * 0.9
-    donors = Donors(rng.integers(0, 10, (8, 12), np.int32), rng.dirichlet(np.ones(12), 8), halo)
+    donors = Donors.of(rng.integers(0, 10, (8, 12), np.int32), rng.dirichlet(np.ones(12), 8), halo)
     ensembles.step(0.02, kappa, lambda rows: [(donors, np.arange(8, dtype=np.int32))])
 
     carried = np.einsum("nk,nkij->nij", donors.weights, np.concatenate([x, halo])[donors.indices])

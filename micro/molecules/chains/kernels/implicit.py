@@ -11,6 +11,7 @@ from .....common.algebra import scaled
 from .....common.jit import compiled, inlined
 from .....common.state import Array
 from ....kernels.laws import Law, apply_law
+from ....kernels.packs import LANES, if_less, pack
 from ....kernels.tensors import of_member
 from .lanes import (
     Rows,
@@ -34,7 +35,6 @@ from .lanes import (
     times,
     vector,
 )
-from .packs import LANES, if_less, pack
 
 SHORT = 0.3
 """The longest step, in λ, for which the explicit predictor is tried."""

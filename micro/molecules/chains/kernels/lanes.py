@@ -7,7 +7,7 @@ import numpy as np
 
 from .....common.jit import inlined
 from .....common.state import Array
-from .packs import LANES, Pack, if_less, read, write
+from ....kernels.packs import LANES, Pack, if_less, read, write
 
 Vector: TypeAlias = tuple[Pack, Pack, Pack]
 Rows: TypeAlias = tuple[Vector, Vector, Vector]

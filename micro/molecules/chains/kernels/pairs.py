@@ -6,6 +6,7 @@ import numpy as np
 
 from .....common.jit import compiled, inlined
 from .....common.state import Array
+from ....kernels.packs import LANES, Pack, if_less, pack, root
 from .lanes import (
     Rows,
     Vector,
@@ -26,7 +27,6 @@ from .lanes import (
     times,
     vector,
 )
-from .packs import LANES, Pack, if_less, pack, root
 
 SMALLEST_PIVOT = 1e-12
 """D is singular where two beads coincide."""

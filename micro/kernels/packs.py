@@ -1,0 +1,214 @@
+"""A number for each of `LANES` realizations, as one value that Numba computes with.
+
+The compiler gives up on vectorising loops that touch as many arrays as a chain or a cell's donors have. So
+those are written in packs, which LLVM maps to whatever vector instructions the processor has.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from ...common.state import Array
+
+LANES = 16
+ALIGNMENT = 32
+"""The bytes of which an address must be a multiple for `stream`."""
+Pack: TypeAlias = Any
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INT = ir.IntType(32)
+_FLAGS = ("contract",)
+
+
+class _PackType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("Pack")
+
+
+_PACK = _PackType()
+register_model(_PackType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _spread(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(ir.VectorType(number.type, LANES)(None), number, _INT(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INT, LANES)(None))
+
+
+def _as_packs(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
+    """A plain number stands for a pack of it."""
+    return [
+        value if kind == _PACK else _spread(builder, context.cast(builder, value, kind, types.float64))
+        for kind, value in zip(kinds, values, strict=True)
+    ]
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [each.type for each in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), arguments)
+
+
+def _operation(generate: Callable[..., Any]) -> Any:
+    """The function of a tuple of packs for which `generate` emits the code."""
+
+    @intrinsic
+    def apply(typing: Any, operands: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            values = cgutils.unpack_tuple(builder, arguments[0])
+            return generate(builder, *_as_packs(context, builder, operands, values))
+
+        return _PACK(operands), emit
+
+    return apply
+
+
+def _arithmetic(function: Any, instruction: str) -> None:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return getattr(builder, instruction)(
+            *_as_packs(context, builder, signature.args, values), flags=_FLAGS
+        )
+
+    type_callable(function)(lambda _: lambda a, b: _PACK if _PACK in (a, b) else None)
+    for kinds in ((_PackType, _PackType), (_PackType, types.Number), (types.Number, _PackType)):
+        lower_builtin(function, *kinds)(emit)
+
+
+for _name in ("add", "sub", "mul"):
+    _arithmetic(getattr(operator, _name), f"f{_name}")
+_arithmetic(operator.truediv, "fdiv")
+
+
+root = _operation(lambda builder, a: _call(builder, f"sqrt.v{LANES}f64", _VECTOR, a))
+"""`root((a,))` is √a."""
+if_less = _operation(lambda builder, a, b, yes, no: builder.select(builder.fcmp_ordered("<", a, b), yes, no))
+"""`if_less((a, b, yes, no))` is `yes` where a < b, and else `no`."""
+pack = _operation(lambda builder, a: a)
+"""`pack((a,))` has the number a in every lane."""
+
+
+@intrinsic
+def lane_sum(typing: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        summed, width = arguments[0], LANES
+        while width > 1:
+            width //= 2
+            halves = (ir.VectorType(_INT, width)(list(range(start, start + width))) for start in (0, width))
+            summed = builder.fadd(*(builder.shuffle_vector(summed, summed, half) for half in halves))
+        return builder.extract_element(summed, _INT(0))
+
+    return types.float64(value), emit
+
+
+class _Place:
+    """The code that finds a pack in memory, from an array of floats in C order and a flat index.
+
+    `arguments` may go on with a count of the lanes that are used, and an address in place of the array's.
+    """
+
+    def __init__(self, context: Any, builder: Any, kinds: Any, arguments: Any) -> None:
+        assert kinds[0].layout == "C"
+        data = context.make_array(kinds[0])(context, builder, arguments[0]).data
+        start, *more = (
+            context.cast(builder, *each, types.intp) for each in zip(arguments[1:], kinds[1:], strict=False)
+        )
+        self.bytes, self.vector = (
+            kinds[0].dtype.bitwidth // 8,
+            ir.VectorType(context.get_data_type(kinds[0].dtype), LANES),
+        )
+        data = builder.inttoptr(more[1], data.type) if more[1:] else data
+        self.address = builder.bitcast(builder.gep(data, [start]), self.vector.as_pointer())
+        if more:
+            lanes = ir.VectorType(start.type, LANES)(list(range(LANES)))
+            self._masked = (
+                self.address,
+                _INT(self.bytes),
+                builder.icmp_signed("<", lanes, _spread(builder, more[0])),
+            )
+        self._builder, self._name = builder, f"v{LANES}f{8 * self.bytes}.p0"
+
+    def load_some(self) -> Any:
+        value = _call(
+            self._builder, f"masked.load.{self._name}", self.vector, *self._masked, self.vector(None)
+        )
+        return value if self.vector == _VECTOR else self._builder.fpext(value, _VECTOR)
+
+    def store_some(self, value: Any) -> None:
+        _call(self._builder, f"masked.store.{self._name}", ir.VoidType(), self.narrowed(value), *self._masked)
+
+    def narrowed(self, value: Any) -> Any:
+        return value if self.vector == _VECTOR else self._builder.fptrunc(value, self.vector)
+
+
+def _reader(load: Callable[[Any, _Place], Any], *kinds: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return load(builder, _Place(context, builder, signature.args, arguments))
+
+    return _PACK(*kinds), emit
+
+
+def _writer(store: Callable[[Any, _Place, Any], Any], *kinds: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        store(builder, _Place(context, builder, signature.args, arguments[:-1]), arguments[-1])
+        return context.get_dummy_value()
+
+    return types.none(*kinds, _PACK), emit
+
+
+@intrinsic
+def read(typing: Any, array: Any, start: Any) -> Any:
+    """The pack of a float64 array that begins at the flat index `start`."""
+    return _reader(lambda builder, place: builder.load(place.address, align=8), array, start)
+
+
+@intrinsic
+def read_some(typing: Any, array: Any, start: Any, count: Any) -> Any:
+    """The first `count` lanes of it, and zeros. The array may be float32."""
+    return _reader(lambda builder, place: place.load_some(), array, start, count)
+
+
+@intrinsic
+def read_at(typing: Any, like: Any, start: Any, count: Any, address: Any) -> Any:
+    """`read_some` from the array at `address`, which has the type of `like`."""
+    return _reader(lambda builder, place: place.load_some(), like, start, count, address)
+
+
+@intrinsic
+def write(typing: Any, array: Any, start: Any, value: Any) -> Any:
+    return _writer(lambda builder, place, value: builder.store(value, place.address, align=8), array, start)
+
+
+@intrinsic
+def write_some(typing: Any, array: Any, start: Any, count: Any, value: Any) -> Any:
+    return _writer(lambda builder, place, value: place.store_some(value), array, start, count)
+
+
+@intrinsic
+def stream(typing: Any, array: Any, start: Any, value: Any) -> Any:
+    """Write past the caches, which would first fetch what is overwritten. Other cores need a `fence`."""
+
+    def store(builder: Any, place: _Place, value: Any) -> None:
+        stored = builder.store(place.narrowed(value), place.address, align=ALIGNMENT)
+        stored.set_metadata("nontemporal", builder.module.add_metadata([_INT(1)]))
+
+    return _writer(store, array, start)
+
+
+@intrinsic
+def fence(typing: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.fence("seq_cst")
+        return context.get_dummy_value()
+
+    return types.none(), emit
+
+
+def aligned(shape: tuple[int, ...], dtype: Any = float) -> Array:
+    """An empty array that begins at a cache line."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.empty(size + 2 * ALIGNMENT, np.uint8)
+    return room[-room.ctypes.data % (2 * ALIGNMENT) :][:size].view(dtype).reshape(shape)
