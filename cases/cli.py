@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import io
 import os
 import re
@@ -14,6 +15,7 @@ from .plots.command import add_plot
 from .rheometry.command import add_fit
 
 _THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_YOUNG_OBJECTS = 50_000
 _RESULTS = Path("results")
 
 
@@ -48,6 +50,8 @@ def _is_first(comm: Any) -> bool:
 
 
 def _run(options: argparse.Namespace, comm: Any) -> None:
+    # Imports, the compiler and plots make a million objects, which the collector would search many times.
+    gc.set_threshold(_YOUNG_OBJECTS)
     from .input.load import load_case
 
     case = load_case(options.case, options.set)

@@ -166,6 +166,11 @@ class NavierStokes:
         u = self.velocity.x.array
         return float(self.spaces.comm.allreduce(u @ (self._stepper.equations.mass @ u)) / 2)
 
+    def node_volumes(self) -> Array:
+        """Weights of the local nodes, whose products with a P2 field sum to its integral over all ranks."""
+        equations = self._stepper.equations
+        return equations.graph.matrix(equations.mass.values).sum(axis=1)
+
     @property
     def pressure_drops(self) -> dict[str, float]:
         """From each periodic side with a given flow rate to its partner. `pressure` is the periodic rest."""

@@ -5,9 +5,10 @@ Matplotlib is slow to load, and every run imports PLOT_FILES on every rank. So i
 
 import os
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from ...common.errors import InputError
 from ...common.state import Array
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 HISTORY, FLOW, STRESS, LINES, WALLS = "history.png", "flow.png", "stress.png", "lines.png", "wall_shear.png"
 RHEOMETER, LENGTHS, ANIMATION = "rheometer.png", "distribution.png", "fields.gif"
 PLOT_FILES = (HISTORY, FLOW, STRESS, LINES, WALLS, RHEOMETER, LENGTHS, ANIMATION)
+Plots: TypeAlias = dict[str, Callable[[], "Figure"]]
 
 
 def plot_run(
@@ -40,17 +42,25 @@ def plot_run(
     Fields and profiles are those of the snapshot nearest to `time`, by default the latest. `region` gives
     the ranges to show, as in `{"x": (-2, 5)}`, and in 3-D the plane, as in `{"z": 0.5}`.
     """
-    folder, figures = Path(folder), {}
-    history = read_history(folder)
+    return _draw(_plots(Path(folder), time, region), Path(out or folder))
+
+
+def plot_share(folder: Path, rank: int, ranks: int) -> None:
+    """One of so many parts of `plot_run`."""
+    _draw(dict(list(_plots(folder, None, None).items())[rank::ranks]), folder)
+
+
+def _plots(folder: Path, time: float | None, region: Region | None) -> Plots:
+    history, plots = read_history(folder), {}
     if len(history) > 1 and len(history["t"]):
-        figures[HISTORY] = graphs_figure(history_graphs(history))
+        plots[HISTORY] = partial(graphs_figure, history_graphs(history))
         if readings := _readings(folder, history):
-            figures[RHEOMETER] = graphs_figure(readings)
+            plots[RHEOMETER] = partial(graphs_figure, readings)
     if lengths := distribution_graphs(folder):
-        figures[LENGTHS] = graphs_figure(lengths)
+        plots[LENGTHS] = partial(graphs_figure, lengths)
     if time is not None or region or snapshot_times(folder):
-        figures |= _snapshot_figures(folder, snapshot_index(folder, time), region)
-    return _save(figures, Path(out or folder))
+        return plots | _snapshot_plots(folder, snapshot_index(folder, time), region)
+    return dict(plots)
 
 
 def animate_run(folder: Path, field: str | None, region: Region | None, out: Path | None) -> Path:
@@ -88,31 +98,31 @@ def compare_runs(
             raise InputError(
                 f"--column: the runs have no {name!r}, or it is zero in all. {hint(name, known)}"
             )
-    figures = {}
+    figures: Plots = {}
     for file, (graphs, title) in plots.items():
         if chosen := [graph for graph in graphs if not columns or graph.title in columns]:
-            figures[file] = graphs_figure(chosen, title)
-    return _save(figures, out)
+            figures[file] = partial(graphs_figure, chosen, title)
+    return _draw(figures, out)
 
 
-def _snapshot_figures(folder: Path, index: int, region: Region | None) -> dict[str, "Figure"]:
+def _snapshot_plots(folder: Path, index: int, region: Region | None) -> Plots:
     from .maps.figures import Maps
 
     fields = read_snapshot(folder, index)
     maps, when = Maps(fields, Section(fields, _is_axisymmetric(folder), region)), f"t = {fields.time:g}"
-    figures = {FLOW: maps.flow_figure()}
+    plots: Plots = {FLOW: maps.flow_figure}
     if "stress" in fields.values:
-        figures[STRESS] = maps.stress_figure()
+        plots[STRESS] = maps.stress_figure
     if lines := _profiles(folder, "lines", index):
         graphs = line_graphs(lines)
-        figures[LINES] = graphs_figure(graphs, when, columns=len(graphs) // len(lines))
+        plots[LINES] = partial(graphs_figure, graphs, when, columns=len(graphs) // len(lines))
     if (walls := _profiles(folder, "wall_shear", index)) and fields.dimension == 3:
         from .maps.walls import wall_figure
 
-        figures[WALLS] = wall_figure(fields, walls)
+        plots[WALLS] = partial(wall_figure, fields, walls)
     elif walls:
-        figures[WALLS] = graphs_figure(wall_graphs(walls), when)
-    return figures
+        plots[WALLS] = partial(graphs_figure, wall_graphs(walls), when)
+    return plots
 
 
 def _readings(folder: Path, history: Mapping[str, Array]) -> list[Graph]:
@@ -136,10 +146,10 @@ def _named(folders: Sequence[Path]) -> dict[str, Path]:
     return {str(path.relative_to(shared)): folder for path, folder in zip(paths, folders, strict=True)}
 
 
-def _save(figures: Mapping[str, "Figure"], out: Path) -> list[Path]:
+def _draw(plots: Plots, out: Path) -> list[Path]:
     from .canvas import made, save
 
-    return [save(figure, made(out) / name) for name, figure in figures.items()]
+    return [save(figure(), made(out) / name) for name, figure in plots.items()]
 
 
 def _settings(folder: Path) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from ..output.averages import average_history, few_samples_note
 from ..output.history import History, parse_history, require_finite
 from ..output.summary import as_run, blank_summary, closing_line, write_summary
 from ..output.vtk import write_collection
-from ..plots.run import plot_run
+from ..plots.together import plot_together
 from ..rheometry.readings import write_readings
 from ..rheometry.sizes import write_distribution
 from ..simulations.integrator import build_integrator
@@ -104,6 +104,11 @@ class Run:
                 lengths = self._simulation.lengths()
                 on_root(self.comm, lambda: write_distribution(self.folder, lengths))
             self.summary = on_root(self.comm, self._conclude)
+            # A run that was told to stop has no time for pictures.
+            if self.case.output.plots and not reason:
+                if problem := plot_together(self.folder, self.comm):
+                    self.progress.warn(f"the results are whole, but their plots failed: {describe(problem)}")
+                self.summary = on_root(self.comm, self._write_summary)
         for note in self.summary["notes"]:
             self.progress.say(f"note: {note}")
         self.progress.say(closing_line(self.summary, self.folder))
@@ -233,19 +238,12 @@ class Run:
         if summary["status"] == "completed":
             notes += write_readings(self.folder, self.case, history)
         self._notes += filter(None, notes)
-        self._write_summary()
-        # A run that was told to stop has no time for pictures.
-        if self.case.output.plots and self.summary["status"] == "completed":
-            try:
-                plot_run(self.folder)
-            except Exception as error:
-                self.progress.warn(f"the results are whole, but their plots failed: {describe(error)}")
-            self._write_summary()
-        return self.summary
+        return self._write_summary()
 
-    def _write_summary(self) -> None:
+    def _write_summary(self) -> dict[str, Any]:
         self._refresh()
         write_summary(self.folder, self.summary)
+        return self.summary
 
     def _refresh(self) -> None:
         summary, integrator = self.summary, self._integrator

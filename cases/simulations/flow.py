@@ -7,8 +7,6 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import ufl
-from dolfinx import fem
 from petsc4py import PETSc
 
 from ... import macro
@@ -22,6 +20,7 @@ from ..input.schema.case import Case
 from ..output.fields import FieldWriter
 from ..output.profiles import Profiles, write_profiles
 from ..rheometry.sizes import connectors, end_to_end
+from .compile_ahead import share_compilation
 from .domain import build_domain
 from .form_cache import compiling
 from .memory import require_memory
@@ -57,6 +56,8 @@ class Flow:
         self._probes = macro.Probes(mesh, points, names=self._probe_names) if output.probes else None
         self._lines = {name: _line(mesh, name, line) for name, line in output.lines.items()}
 
+        if not trial:
+            share_compilation(case, mesh)
         survey = survey_flow(case, domain)
         # On several ranks PETSc would keep the survey's matrices beside those of the run.
         PETSc.garbage_cleanup(mesh.comm)
@@ -71,8 +72,8 @@ class Flow:
         self._pressures = {name: MeanPressure(flow, name) for name in output.pressures}
         self._walls = {name: macro.WallShear(flow, name) for name in output.wall_shear}
         self._stream_function = macro.StreamFunction(flow) if output.stream_function else None
-        space = self.polymer and self.polymer.extension.function_space
-        self._shares = _volume_shares(space, domain.axisymmetric) if space else np.empty(0)
+        volumes = flow.node_volumes()
+        self._shares = volumes / mesh.comm.allreduce(volumes.sum())
         self.monitor = FlowMonitor(case, flow, self.polymer, self._shares, survey)
         self._writer: FieldWriter | None = None
 
@@ -155,15 +156,6 @@ def _line(mesh: Any, name: str, line: Any) -> tuple[Array, macro.Probes]:
     if not probes.inside.any():
         raise InputError(f"output.lines.{name} lies wholly outside the mesh. Move its start and end.")
     return points, probes
-
-
-def _volume_shares(space: Any, axisymmetric: bool) -> Array:
-    """Weights of this rank's nodes, ghosts included, whose products with a field sum to its mean."""
-    mesh = space.mesh
-    revolved = fem.Constant(mesh, float(axisymmetric))
-    radius = 1 - revolved + revolved * ufl.SpatialCoordinate(mesh)[1]
-    weights = fem.assemble_vector(fem.form(ufl.TestFunction(space) * radius * ufl.dx)).array
-    return weights / mesh.comm.allreduce(weights.sum())
 
 
 def _vector_columns(name: str, vector: Array) -> dict[str, Any]:

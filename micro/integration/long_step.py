@@ -42,7 +42,6 @@ class LongStep(NamedTuple):
 class Work(NamedTuple):
     scratch: Scratch
     newton: Newton
-    pairing: Pairing
     target: Array
     before: Array
     """What `drift` sums, `(3, n)`."""
@@ -59,6 +58,7 @@ def _long_step_all(
     comm: Any,
     setup: Setup,
     work: Work,
+    pairing: Pairing | None,
     step: LongStep,
     ensembles: Array,
     donors: Donors,
@@ -79,8 +79,8 @@ def _long_step_all(
         levels = len(work.target) if share > 0 else 1
         restrict_higher(comm, setup, scratch, outer, newton.moments[:levels])
         extrapolate(newton.moments[:levels], h, ensembles.shape[1], work.target[:levels])
-        if paired:
-            paired_noise(comm, setup, scratch, work.pairing, outer, kappa, step.seed, step.number, member)
+        if pairing is not None and paired:  # the first test spares a field of ensembles its compilation
+            paired_noise(comm, setup, scratch, pairing, outer, kappa, step.seed, step.number, member)
         noise = scratch.moved if paired else step.noise[min(member, len(step.noise) - 1)]
         diffuse(comm, setup, scratch, noise, h, outer)
         correction = match(comm, setup, scratch, newton, outer, work.target, share)

@@ -51,7 +51,9 @@ class DumbbellEnsembles(Realizations):
         self._fade = resting_factor * FADE[kind]
         own = self.stop - self.start
         self._scratch = make_scratch(d, own)
-        self._pairing = make_pairing(d, size * self._paired, own * self._paired)
+        self._pairing = (
+            None if batch.shared_noise else make_pairing(d, size * self._paired, own * self._paired)
+        )
         self._errors = np.empty(max(1, batch.count))  # the companion needs one, on a rank without nodes too
         self.use_moments(None)
 
@@ -118,6 +120,7 @@ class DumbbellEnsembles(Realizations):
                 self._comm,
                 self._setup,
                 self._work,
+                self._pairing,
                 step,
                 source,
                 donors,
@@ -152,7 +155,7 @@ class DumbbellEnsembles(Realizations):
     def use_moments(self, levels: int | None) -> None:
         self.levels, n = levels or self._usual_levels, len(self.identity)
         newton, target = make_newton(self.levels, n), np.empty((self.levels, n))
-        self._work = Work(self._scratch, newton, self._pairing, target, np.empty((3, n)))
+        self._work = Work(self._scratch, newton, target, np.empty((3, n)))
         for follower in self._followers():
             follower.use_moments(levels)
 
