@@ -89,6 +89,8 @@ class Exchange:
 
     def spread(self, values: Array) -> Array:
         """The local array whose owned part is `values`."""
+        if self._serial:
+            return values
         self._array[: len(values)] = values
         self._vector.scatter_forward()
         return self._array.copy()

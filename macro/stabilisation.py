@@ -55,6 +55,11 @@ class Stabilisation:
         """The D that a step of this size calls for now."""
         return self._wanted(dt * self._cell_means())
 
+    def raised(self, diffusion: Array, dt: float) -> Array:
+        """That D, or `diffusion` on the cells where it is larger, since the next step may be longer."""
+        wanted = self.wanted(dt)
+        return np.where(((wanted - diffusion) @ self._identity > 0)[:, None], wanted, diffusion)
+
     def _largest(self) -> float:
         """A cheap bound on the eigenvalues of the modulus."""
         largest = self._modulus.x.array.reshape(-1, self._dim**2) @ self._identity[:-1]

@@ -116,26 +116,18 @@ class Stepper:
 
     def step(self, state: FlowState, time: float, dt: float) -> FlowState:
         """The state at `time + dt`."""
-        if self.stabilisation is not None:
-            with self._timed("flow_assembly"):
-                diffusion, waited = self.stabilisation.update(state.lagged.diffusion, state.waited, dt)
-                renewed, upwind = diffusion is not state.lagged.diffusion, state.lagged.upwind
-                if self._upwinding is not None:
-                    upwind = self._upwinding.update(upwind, state.velocity, anyway=renewed)
-            if renewed or upwind is not state.lagged.upwind:
-                state = replace(state, lagged=Lagged(state.lagged.wind, diffusion, upwind), alphas=())
-            state = replace(state, waited=waited)
-        new = self._solve(state, time + dt, dt, state.history.extrapolate(dt))
+        guess = state.history.extrapolate(dt)
+        new = self._solve(self._renewed(state, dt, guess), time + dt, dt, guess)
         if self._convection and not state.history.steps:
             # There was no past to extrapolate the convecting velocity from.
-            new = self._solve(
-                replace(state, lagged=new.lagged, alphas=new.alphas), time + dt, dt, new.velocity
-            )
+            state = replace(state, lagged=new.lagged, alphas=new.alphas, waited=new.waited)
+            if self._has_drifted(state.lagged.wind, dt, new.velocity):
+                state = replace(state, lagged=replace(state.lagged, wind=new.velocity), alphas=())
+            new = self._solve(state, time + dt, dt, new.velocity)
         return new
 
     def _solve(self, state: FlowState, time: float, dt: float, guess: Array) -> FlowState:
         with self._timed("flow_assembly"):
-            state = self._follow_wind(state, dt, guess) if self._convection else state
             recent = state.alphas[: self._kept]
             alpha = state.history.coefficient(dt, recent) if self._density else 0.0
             alphas = built = (alpha, *(other for other in recent if other != alpha))[: self._kept]
@@ -170,17 +162,30 @@ class Stepper:
         history = state.history.after(dt, velocity) if remembers else History((velocity,))
         return FlowState(history, pressure, reaction, state.lagged, alphas, state.waited, drops=drops)
 
-    def _follow_wind(self, state: FlowState, dt: float, guess: Array) -> FlowState:
-        drift = (guess if state.lagged.wind is None else guess - state.lagged.wind).reshape(
-            -1, self._spaces.dim
-        )
+    def _renewed(self, state: FlowState, dt: float, guess: Array) -> FlowState:
+        """With lagged coefficients that will do. If one must be new all are, which puts off the next time."""
+        with self._timed("flow_assembly"):
+            held, waited = state.lagged, state.waited
+            wind, diffusion, upwind = held.wind, held.diffusion, held.upwind
+            stale = drifted = self._convection and self._has_drifted(wind, dt, guess)
+            if self.stabilisation is not None:
+                diffusion, waited = self.stabilisation.update(diffusion, waited, dt)
+                stale |= diffusion is not held.diffusion
+                if self._upwinding is not None:
+                    upwind = self._upwinding.update(upwind, state.velocity, anyway=stale)
+                    stale |= upwind is not held.upwind
+                if stale and diffusion is held.diffusion and diffusion is not None:
+                    diffusion = self.stabilisation.raised(diffusion, dt)
+        if not stale:
+            return replace(state, waited=waited)
+        wind = guess if drifted or wind is not None else None
+        return replace(state, lagged=Lagged(wind, diffusion, upwind), alphas=(), waited=waited)
+
+    def _has_drifted(self, wind: Array | None, dt: float, guess: Array) -> bool:
+        drift = (guess if wind is None else guess - wind).reshape(-1, self._spaces.dim)
         squares = np.einsum("ni,ni->n", drift, drift)
         limit = np.maximum((DRIFT * self._spacing / dt) ** 2, DRIFT * self._viscosity / (self._density * dt))
-        # While the matrix has to be renewed anyway, a new wind costs nothing and puts off the next renewal.
-        renewed = state.lagged.wind is not None and not state.alphas
-        if not renewed and not self._spaces.comm.allreduce(int((squares > limit).any())):
-            return state
-        return replace(state, lagged=replace(state.lagged, wind=guess), alphas=())
+        return bool(self._spaces.comm.allreduce(int((squares > limit).any())))
 
     def _drive(self, time: float) -> tuple[Array, Array]:
         if self._driven is None or not self._forcing.steady:

@@ -54,15 +54,19 @@ class BlockSystem:
         self._divergence, self._gradient, self._mass = saddle.divergence, saddle.gradient, saddle.mass.values
         self._momentum, (self._free, self._scale) = momentum, scales
         self._cycle, self._schur, self._size = cycle, schur, self._free.shape[0]
-        self.excess = 0.0
+        self.excess, self._pushed = 0.0, (np.full(1, np.nan), np.empty(0))
 
     def _push(self, pressure: Array) -> Array:
-        return self._gradient @ self._pressures.spread(self._scale * pressure)
+        """The partial forces of a pressure. `mult` mostly asks for those that `apply` has just found."""
+        if not np.array_equal(local := self._pressures.spread(self._scale * pressure), self._pushed[0]):
+            self._pushed = local, self._gradient @ local
+        return self._pushed[1]
 
     def mult(self, _: Any, unknowns: Any, result: Any) -> None:
         (velocity, pressure), out = np.split(unknowns.array_r, [self._size]), result.array
         velocity = self._vectors.spread(self._free @ velocity)
-        forces = multiply(self._momentum, velocity, self._mass, self.excess) + self._push(pressure)
+        forces = multiply(self._momentum, velocity, self._mass, self.excess)
+        forces += self._push(pressure)
         out[: self._size] = self._free @ self._vectors.collect(forces)
         out[self._size :] = self._scale * self._pressures.collect(self._divergence @ velocity)
 

@@ -21,6 +21,15 @@ SHIFTS, AMPLIFICATION, POWER_STEPS = (0.15, 0.3, 0.6, 1.2, 2.5, 5.0, 20.0), 3.0,
 OVERCORRECTION = 1.5
 # So are multigrid's aggregates, more with each level. Two conjugate gradients make up for that.
 SYMMETRIC = MULTIGRID | {"ksp_type": "cg", "ksp_max_it": 2, "ksp_norm_type": "none"}
+# With convection the cycle need not be symmetric, and smoothing on the way up alone is the cheapest.
+UPWARD = MULTIGRID | {
+    "pc_mg_distinct_smoothup": True,
+    "mg_levels_pc_type": "none",
+    "mg_levels_ksp_max_it": 0,
+    "mg_levels_up_ksp_type": "richardson",
+    "mg_levels_up_pc_type": "bjacobi",
+    "mg_levels_up_ksp_max_it": 1,
+}
 _NO_NUMBERS = np.empty(0)
 
 
@@ -121,7 +130,10 @@ class VelocityCycle:
         coarse = self._coarse.solve(levels.exchange.collect(levels.restriction @ (self._unscale * residual)))
         coarse = levels.exchange.spread(OVERCORRECTION * coarse)
         rest = residual - self._free @ levels.spaces.vectors.collect(multiply(self._pushed, coarse))
-        return self._unscale * (levels.prolongation @ coarse) + self._smoother(rest)
+        result = levels.prolongation @ coarse
+        result *= self._unscale
+        result += self._smoother(rest)
+        return result
 
     def destroy(self) -> None:
         self._coarse.destroy()
@@ -133,7 +145,7 @@ def _coarse_solver(layout: Layout, partial: Any, convective: bool) -> LinearSolv
 
     if not convective:
         return build(SYMMETRIC)
-    cheap = build(MULTIGRID)
+    cheap = build(UPWARD)
     if cheap.prepare() < 1:
         return cheap
     cheap.destroy()
