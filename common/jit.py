@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import count
 from typing import Any
 
 import numba
@@ -15,13 +16,15 @@ from .kernel_cache import cached, stamped
 # Counting references to the views of an ensemble costs as much as stepping 200 dumbbells. Without
 # Numba's runtime a kernel cannot allocate, so all of them work in arrays that they are given.
 OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_WORTH_SPECIALISING = 30
+"""So many calls lose the time that it takes to look up the code for their types once."""
 
 
 class _Unfinished(JITCodeLibrary):
-    """Code that is only ever linked into other code, and is optimised and translated with that."""
+    """Code that is only ever linked into other code, and is optimised and translated with that.
 
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
+    It is still simplified by itself first. Without that, some loops are not vectorised in their callers.
+    """
 
     def _optimize_final_module(self) -> None:
         return
@@ -63,6 +66,21 @@ class _Function:
 
     def __call__(self, *arguments: Any) -> Any:
         return self._outer(*arguments)
+
+    def specialised(self) -> Callable[..., Any]:
+        """This function, for arguments that always have the types and layouts of the first ones.
+
+        Nothing checks that they do. Finding the types of nested tuples takes as long as a short kernel.
+        """
+        entry, calls = self._outer, count()
+
+        def call(*arguments: Any) -> Any:
+            nonlocal entry
+            if next(calls) == _WORTH_SPECIALISING:
+                entry = self._outer.compile(tuple(map(self._outer.typeof_pyval, arguments)))
+            return entry(*arguments)
+
+        return call
 
 
 @typeof_impl.register(_Function)

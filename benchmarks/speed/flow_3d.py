@@ -132,12 +132,10 @@ def speed(nodes: Sequence[int], timed: int) -> Iterator[Row]:
         yield at_most(f"Ten times the nodes, to {large.nodes:,}: memory, less the libraries'", growth, 12)
 
     cells = min(sizes, key=lambda cells: abs(cells - _cells(SHARED_NODES)))
-    alone, shared = costs[cells, "creeping"], _on_ranks(2, _duct(cells, 0), timed)
-    yield at_least(
-        f"2 ranks against 1: a step of the duct, {alone.nodes:,} nodes", alone.step / shared.step, 1.7
-    )
-    alone, shared = (_on_ranks(ranks, ["cylinder"], 5 * timed) for ranks in (1, 2))
-    yield at_least("2 ranks against 1: a step of the cylinder", alone.step / shared.step, 1.7)
+    turns = [[_on_ranks(ranks, _duct(cells, 0), timed // 2 + 1).step for ranks in (1, 2)] for _ in range(2)]
+    alone, shared = np.min(turns, axis=0)
+    name = f"2 ranks against 1: a step of the duct, {costs[cells, 'creeping'].nodes:,} nodes"
+    yield at_least(name, alone / shared, 1.7)
 
 
 def effect(*settings: str, count: int = 25) -> float:

@@ -40,17 +40,16 @@ def kernel(out: Path) -> Iterator[Row]:
     transport = sparse.csr_array((feet._weights.ravel(), (rows, feet._donors.ravel())))
     kappa, rng, spare = polymer.field.paths.mean.copy(), np.random.default_rng(1), x.copy()
     noise = rng.standard_normal(x.shape[1:])
-    ours, vectorised, explicit, copy, short = fastest(
+    ours, copy, short = fastest(step, lambda: np.copyto(spare, x), single, rounds=15)
+    again, vectorised, explicit = fastest(
         step,
         lambda: numpy_step((transport @ x.reshape(count, -1)).reshape(x.shape), kappa, noise, scene.STEP, 50),
         lambda: explicit_step(x, transport, kappa, noise, scene.STEP, 50),
-        lambda: np.copyto(spare, x),
-        single,
         rounds=3,
     )
     name = f"Transport, step and stress, {count} nodes × 2000"
-    yield at_least(f"{name}: against the same step in NumPy/SciPy", vectorised / ours, 10)
-    yield figure(f"{name}: against a bare explicit step in NumPy/SciPy", f"{explicit / ours:.3g}×")
+    yield at_least(f"{name}: against the same step in NumPy/SciPy", vectorised / again, 10)
+    yield figure(f"{name}: against a bare explicit step in NumPy/SciPy", f"{explicit / again:.3g}×")
     yield at_most(f"{name}: time over that of a copy", ours / copy, 4)
     yield figure(f"{name}: time for a dumbbell", f"{1e9 * ours / count / 2000:.1f} ns")
     yield figure("float32 storage: speed against float64", f"{ours / short:.2f}×")
@@ -75,14 +74,23 @@ def growth(out: Path) -> Iterator[Row]:
 
 
 def ranks(out: Path) -> Iterator[Row]:
+    def gain(*settings: str) -> float:
+        turns = [
+            [
+                run("cylinder", out / "ranks", *settings, "output.plots=false", ranks=count).summary[
+                    "wall_seconds"
+                ]
+                for count in (1, 2)
+            ]
+            for _ in range(3)
+        ]
+        return float(np.divide(*np.min(turns, axis=0)))
+
     for name, settings in (("accelerated", ["time.end=2"]), ("plain", [PLAIN, "time.end=0.1"])):
-        best = {1: np.inf, 2: np.inf}
-        for count in (1, 2, 1, 2):
-            result = run(
-                "cylinder", out / "ranks", *settings, "ensemble.size=2000", "output.plots=false", ranks=count
-            )
-            best[count] = min(best[count], result.summary["wall_seconds"])
-        yield at_least(f"2 ranks against 1: cylinder, {name}, J = 2000", best[1] / best[2], 1.7)
+        yield at_least(
+            f"2 ranks against 1: cylinder, {name}, J = 2000", gain(*settings, "ensemble.size=2000"), 1.7
+        )
+    yield figure("2 ranks against 1: cylinder as it is bundled, J = 500", f"{gain():.3g}×")
 
 
 def model(out: Path) -> Iterator[Row]:

@@ -1,5 +1,7 @@
 """Rows of a distributed array that other ranks own."""
 
+from typing import Any
+
 from mpi4py import MPI
 
 import numpy as np
@@ -21,6 +23,8 @@ class Halo:
         cuts = np.searchsorted(wanted, offsets)
         asked = comm.alltoall(np.split(wanted, cuts[1:-1]))
         self._sends = [(rank, rows - offsets[comm.rank]) for rank, rows in enumerate(asked) if len(rows)]
+        # Kept, since new memory for ensembles costs five times what filling it does.
+        self._parcels: dict[Any, list[Array]] = {}
         self._receives = [
             (int(rank), slice(*cuts[rank : rank + 2])) for rank in np.flatnonzero(np.diff(cuts))
         ]
@@ -33,7 +37,12 @@ class Halo:
     def begin(self, owned: Array, out: Array) -> list[MPI.Request]:
         """Start to fill `out` with the wanted rows. It is whole once the requests are."""
         requests = [self._comm.Irecv(out[rows], rank, _TAG) for rank, rows in self._receives]
-        return requests + [self._comm.Isend(owned[rows], rank, _TAG) for rank, rows in self._sends]
+        kind = owned.shape[1:], owned.dtype
+        if kind not in self._parcels:
+            self._parcels[kind] = [np.empty((len(rows), *kind[0]), kind[1]) for _, rows in self._sends]
+        for (rank, rows), parcel in zip(self._sends, self._parcels[kind], strict=True):
+            requests.append(self._comm.Isend(owned.take(rows, 0, parcel, "clip"), rank, _TAG))
+        return requests
 
     def extend(self, owned: Array) -> Array:
         """The owned rows, followed by the wanted ones."""

@@ -19,17 +19,18 @@ from .linear import CONVECTIVE_MULTIGRID, MULTIGRID, Layout, LinearSolver
 SHIFTS, AMPLIFICATION, POWER_STEPS = (0.15, 0.3, 0.6, 1.2, 2.5, 5.0, 20.0), 3.0, 4
 # Linear elements are too stiff under the divergence penalty, so their correction falls short.
 OVERCORRECTION = 1.5
-# So are multigrid's aggregates, more with each level. Two conjugate gradients make up for that.
-SYMMETRIC = MULTIGRID | {"ksp_type": "cg", "ksp_max_it": 2, "ksp_norm_type": "none"}
-# With convection the cycle need not be symmetric, and smoothing on the way up alone is the cheapest.
+# The vertices' cycle smooths on its way up alone, which costs a third less and does about as well.
 UPWARD = MULTIGRID | {
     "pc_mg_distinct_smoothup": True,
     "mg_levels_pc_type": "none",
     "mg_levels_ksp_max_it": 0,
     "mg_levels_up_ksp_type": "richardson",
-    "mg_levels_up_pc_type": "bjacobi",
+    "mg_levels_up_pc_type": "sor",
     "mg_levels_up_ksp_max_it": 1,
 }
+# Multigrid's aggregates are too stiff as well, more with each level. Where viscosity rules, two cycles within
+# GMRES make up for that.
+VISCOUS = UPWARD | {"ksp_type": "fgmres", "ksp_max_it": 2}
 _NO_NUMBERS = np.empty(0)
 
 
@@ -144,7 +145,7 @@ def _coarse_solver(layout: Layout, partial: Any, convective: bool) -> LinearSolv
         return LinearSolver(layout.matrix(partial).convert("aij"), options).set_up()
 
     if not convective:
-        return build(SYMMETRIC)
+        return build(VISCOUS)
     cheap = build(UPWARD)
     if cheap.prepare() < 1:
         return cheap

@@ -85,7 +85,8 @@ class FixedSteps(Controller):
     """Plain steps of δt."""
 
     def plan(self, remaining: float) -> Plan:
-        return plain(remaining / parts(remaining, self.step), self.step)
+        span = remaining / parts(remaining, self.step)
+        return Plan(span, 1, span, False)
 
 
 class ErrorControl(Controller):

@@ -129,7 +129,7 @@ class Integrator:
             self.macro_step(until)
 
     def _negligible(self, until: float) -> float:
-        return 1e-9 * min(self.step, abs(until)) if isinstance(until, Real) else 0.0
+        return 1e-9 * min(self.step, abs(until)) if isinstance(until, (float, Real)) else 0.0
 
     def macro_step(self, until: float) -> None:
         """Take one accepted macro step, which ends no later than `until`."""

@@ -1,6 +1,7 @@
 """Kernels whose sums may span ranks, and the few things that Numba has no words for."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,10 @@ class Kernel:
             return self.compiled(None, *arguments)
         with np.errstate(all="ignore"):
             return self._python(comm, *arguments)
+
+    def on(self, comm: Any) -> Callable[..., Any]:
+        """For one caller, whose other arguments never change their types or layouts."""
+        return partial(self.compiled.specialised() if comm is None else self, comm)
 
 
 def total(comm: Any, sums: Array) -> None:

@@ -32,6 +32,10 @@ FADE = {"paired": 2.0, "shared noise": 4.0}
 to pay for their matching. Pairing leaves them less to do."""
 
 
+def _rows(tensors: Array) -> Array:
+    return np.ascontiguousarray(tensors, float).reshape(-1, 9)
+
+
 class DumbbellEnsembles(Realizations):
     """The moments are U[m] = E[|X|^2m X⊗X], for m below `levels`."""
 
@@ -55,6 +59,7 @@ class DumbbellEnsembles(Realizations):
             None if batch.shared_noise else make_pairing(d, size * self._paired, own * self._paired)
         )
         self._errors = np.empty(max(1, batch.count))  # the companion needs one, on a rank without nodes too
+        self._step_all, self._long_step_all = step_all.on(self._comm), long_step_all.on(self._comm)
         self.use_moments(None)
 
     def at_rest(self, rng: np.random.Generator) -> Array:
@@ -82,19 +87,17 @@ class DumbbellEnsembles(Realizations):
         return x @ rows / size, (factors * x) @ rows / size - np.eye(x.shape[1])
 
     def micro_step(self, dt: float, kappa: Array, carry: Carry | None) -> None:
-        model = self.model
-        if not 0 < dt < (np.inf if model.implicit else model.relaxation_time):
+        model, implicit = self.model, self.model.implicit
+        if not 0 < dt < (np.inf if implicit else model.relaxation_time):
             self._refuse_step(dt)
-        seed, reduced = np.uint64(model.seed), bool(model.variance_reduction)
-        step, noise = Step(float(dt), model.implicit, reduced, seed, self.counter, self.start), self.draw()
+        step = Step(float(dt), implicit, bool(model.variance_reduction), self.seed, self.counter, self.start)
+        noise, kappa, failures = self.draw(), _rows(kappa), 0
         source, batches, out = self.route(carry)
-        failures = 0
         for donors, members in batches:
-            failures += step_all(
-                self._comm, self._setup, self._scratch, step, source, donors, members,
-                kappa.reshape(-1, 9), noise, out, self.means,
-            )  # fmt: skip
-        if not model.implicit and self.batch.total([failures])[0]:
+            failures += self._step_all(
+                self._setup, self._scratch, step, source, donors, members, kappa, noise, out, self.means
+            )
+        if not implicit and self.batch.total([failures])[0]:
             raise SimulationError(
                 f"accept-reject found no step inside the FENE bound in {RETRIES} draws: the step {dt:g} is "
                 "too large for this flow. Reduce the step, or use the semi-implicit scheme."
@@ -110,25 +113,14 @@ class DumbbellEnsembles(Realizations):
 
     def long_step(self, span: float, stretch: Stretch, carry: Carry | None, weak: bool) -> Array:
         noise = self._noise[:0] if self._paired and not weak else self.draw()
-        kappa, change = stretch.mean.reshape(-1, 9), stretch.change.reshape(-1, 9)
-        step = LongStep(
-            float(span), kappa, change, noise, np.uint64(self.model.seed), self.counter, self._fade
-        )
+        kappa, change = _rows(stretch.mean), _rows(stretch.change)
+        step = LongStep(float(span), kappa, change, noise, self.seed, self.counter, self._fade)
         source, batches, out = self.route(carry)
         for donors, members in batches:
-            long_step_all(
-                self._comm,
-                self._setup,
-                self._work,
-                self._pairing,
-                step,
-                source,
-                donors,
-                members,
-                out,
-                self.means,
+            self._long_step_all(
+                self._setup, self._work, self._pairing, step, source, donors, members, out, self.means,
                 self._errors,
-            )
+            )  # fmt: skip
         return self._errors[: self.batch.count]
 
     def stiffness(self, span: float) -> Array:

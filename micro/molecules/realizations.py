@@ -64,7 +64,11 @@ class Realizations(Ensembles):
         self.fastest_time, self.counter, self.levels = self.relaxation_time, 0, 1
         self.weak_stress = WEAK * model.modulus
         self._noise = aligned((1 if batch.shared_noise else batch.count, rows, self.stop - self.start))
-        self._bits = philox.make_bits()
+        self.seed, self._bits, self._fill = (
+            np.uint64(model.seed),
+            philox.make_bits(),
+            philox.fill.specialised(),
+        )
         rest, means = (
             np.empty_like(self._noise, model.dtype),
             np.empty((len(self._noise), 2, len(self.identity))),
@@ -129,7 +133,7 @@ class Realizations(Ensembles):
 
     def draw(self) -> Array:
         """The next step's noise, `(count or 1, rows, size)`."""
-        philox.fill(self._noise, np.uint64(self.model.seed), self.counter, 0, 0, self.start, self._bits)
+        self._fill(self._noise, self.seed, self.counter, 0, 0, self.start, self._bits)
         return self._noise
 
     def route(self, carry: Carry | None) -> tuple[Array, Iterable[tuple[Donors, Array]], Array]:
@@ -155,7 +159,7 @@ class Realizations(Ensembles):
         self._present[members], self.means[members] = self._resting._present, self._resting.means
 
     def _followers(self) -> list["Realizations"]:
-        return [each for each in (self.companion, self._resting) if each]
+        return list(filter(None, (self.companion, self._resting)))
 
     def step(self, dt: float, kappa: Array, carry: Carry | None = None) -> None:
         for follower in self._followers():
@@ -262,7 +266,7 @@ class Realizations(Ensembles):
             rows = () if self.batch.comm is None else (keys,)
             x, means = read("dumbbells", *rows), read("means", *rows)
         # The stored array is taken over, so that a third is never needed.
-        self._present, self.means[:] = np.ascontiguousarray(x, self.model.dtype), means
+        self._present, self.means[:] = np.require(x, self.model.dtype, "CAW"), means
         self._spare, self._kept = aligned(x.shape, self.model.dtype), None
         counters = _Counters(*map(int, read("counters")))
         self.counter, self.companion = counters.steps, None
