@@ -37,7 +37,7 @@ class _PartCompiler(Compiler):
     """Numba would optimise and translate a function again for each caller above it."""
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
-        entry = [].copy  # only the key by which callers find the code, which must be a new built-in function
+        entry = [0].copy  # only the key by which callers find the code; it must be a new built-in function
         state = self.state
         state.library = _Unfinished(state.targetctx.codegen(), function.__qualname__)
         state.flags.no_compile = True

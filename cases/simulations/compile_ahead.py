@@ -26,7 +26,9 @@ def share_compilation(case: Case, mesh: Any) -> None:
         else create_unit_cube(MPI.COMM_SELF, 1, 1, 1)
     )
     steps = bool(mesh.comm.rank % 2)
-    settings = dumbbell_settings(case) | {"size": _SIZE} | ({"variance_reduction": False} if steps else {})
+    settings: dict[str, Any] = (
+        dumbbell_settings(case) | {"size": _SIZE} | ({"variance_reduction": False} if steps else {})
+    )
     with contextlib.suppress(MicromacroError):  # the run itself will say what is wrong, on every rank
         field = PolymerField(tiny, **settings).field
         dt, rest, acceleration = (

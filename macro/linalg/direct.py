@@ -39,7 +39,7 @@ class Factoriser:
         if self._gathered:
             self._counts = comm.allgather(layout.size)
             parts = _gather(comm, np.stack([layout.numbers[each] for each in sample.coords]), sample.data)
-            self._whole = together(comm, lambda: parts and _Whole(*parts, layout.total, dim))
+            self._whole = together(comm, lambda: parts and _Whole(parts[0], parts[1], layout.total, dim))
 
     def __call__(self, values: Array) -> "LinearSolver | GatheredSolver":
         layout = self._layout

@@ -15,6 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from ...common.jit import compiled
 from ...common.state import Array
 
 LANES = 16
@@ -108,40 +109,51 @@ class _Place:
     """The code that finds a pack in memory, from an array of floats in C order and a flat index.
 
     `arguments` may go on with a count of the lanes that are used, and an address in place of the array's.
+    Whole packs are not masked, since that is slow on many processors.
     """
 
     def __init__(self, context: Any, builder: Any, kinds: Any, arguments: Any) -> None:
         assert kinds[0].layout == "C"
-        data = context.make_array(kinds[0])(context, builder, arguments[0]).data
-        start, *more = (
-            context.cast(builder, *each, types.intp) for each in zip(arguments[1:], kinds[1:], strict=False)
-        )
-        self.bytes, self.vector = (
-            kinds[0].dtype.bitwidth // 8,
-            ir.VectorType(context.get_data_type(kinds[0].dtype), LANES),
-        )
+        data, dtype = context.make_array(kinds[0])(context, builder, arguments[0]).data, kinds[0].dtype
+        numbers = zip(arguments[1:], kinds[1:], strict=False)
+        start, *more = (context.cast(builder, *each, types.intp) for each in numbers)
+        self._builder, self._bytes, self._count = builder, dtype.bitwidth // 8, more[0] if more else None
+        self._vector = ir.VectorType(context.get_data_type(dtype), LANES)
         data = builder.inttoptr(more[1], data.type) if more[1:] else data
-        self.address = builder.bitcast(builder.gep(data, [start]), self.vector.as_pointer())
-        if more:
-            lanes = ir.VectorType(start.type, LANES)(list(range(LANES)))
-            self._masked = (
-                self.address,
-                _INT(self.bytes),
-                builder.icmp_signed("<", lanes, _spread(builder, more[0])),
-            )
-        self._builder, self._name = builder, f"v{LANES}f{8 * self.bytes}.p0"
+        self.address = builder.bitcast(builder.gep(data, [start]), self._vector.as_pointer())
+
+    def _branches(self) -> Any:
+        count: Any = self._count
+        return self._builder.if_else(self._builder.icmp_signed(">=", count, count.type(LANES)), likely=True)
+
+    def _masked(self, operation: str, result: Any, before: tuple[Any, ...], after: tuple[Any, ...]) -> Any:
+        builder, count = self._builder, _spread(self._builder, self._count)
+        mask = builder.icmp_signed("<", count.type(list(range(LANES))), count)
+        name = f"masked.{operation}.v{LANES}f{8 * self._bytes}.p0"
+        return _call(builder, name, result, *before, self.address, _INT(self._bytes), mask, *after)
 
     def load_some(self) -> Any:
-        value = _call(
-            self._builder, f"masked.load.{self._name}", self.vector, *self._masked, self.vector(None)
-        )
-        return value if self.vector == _VECTOR else self._builder.fpext(value, _VECTOR)
+        builder, vector = self._builder, self._vector
+        with self._branches() as (whole, part):
+            with whole:
+                first = builder.load(self.address, align=self._bytes), builder.block
+            with part:
+                second = self._masked("load", vector, (), (vector(None),)), builder.block
+        value = builder.phi(vector)
+        value.add_incoming(*first)
+        value.add_incoming(*second)
+        return value if vector == _VECTOR else builder.fpext(value, _VECTOR)
 
     def store_some(self, value: Any) -> None:
-        _call(self._builder, f"masked.store.{self._name}", ir.VoidType(), self.narrowed(value), *self._masked)
+        value = self.narrowed(value)
+        with self._branches() as (whole, part):
+            with whole:
+                self._builder.store(value, self.address, align=self._bytes)
+            with part:
+                self._masked("store", ir.VoidType(), (value,), ())
 
     def narrowed(self, value: Any) -> Any:
-        return value if self.vector == _VECTOR else self._builder.fptrunc(value, self.vector)
+        return value if self._vector == _VECTOR else self._builder.fptrunc(value, self._vector)
 
 
 def _reader(load: Callable[[Any, _Place], Any], *kinds: Any) -> Any:
@@ -199,12 +211,18 @@ def stream(typing: Any, array: Any, start: Any, value: Any) -> Any:
 
 
 @intrinsic
-def fence(typing: Any) -> Any:
+def _fence(typing: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.fence("seq_cst")
         return context.get_dummy_value()
 
     return types.none(), emit
+
+
+@compiled
+def fence() -> None:
+    """Wait until other cores can see what has been streamed."""
+    _fence()
 
 
 def aligned(shape: tuple[int, ...], dtype: Any = float) -> Array:

@@ -266,7 +266,7 @@ class Realizations(Ensembles):
             rows = () if self.batch.comm is None else (keys,)
             x, means = read("dumbbells", *rows), read("means", *rows)
         # The stored array is taken over, so that a third is never needed.
-        self._present, self.means[:] = np.require(x, self.model.dtype, "CAW"), means
+        self._present, self.means[:] = np.require(x, self.model.dtype, ("C", "A", "W")), means
         self._spare, self._kept = aligned(x.shape, self.model.dtype), None
         counters = _Counters(*map(int, read("counters")))
         self.counter, self.companion = counters.steps, None

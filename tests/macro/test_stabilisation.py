@@ -67,6 +67,24 @@ def test_it_is_dropped_after_a_while_but_not_between_alternating_steps(field):
     assert "diffusion" not in maxwell(field, [0.3] + [0.001] * 10).state()
 
 
+def test_it_is_renewed_when_the_wind_is_so_that_one_matrix_serves_both(channel, field):
+    conditions = CONDITIONS | {"bottom": Wall()}
+    force = [lambda x, t: 50.0 * (0.25 < t < 0.35), 0]
+    flow = NavierStokes(channel, conditions, solvent_viscosity=SOLVENT, density=1, body_force=force)
+    modulus = field(channel, lambda x: [[2, 0], [0, 2]])
+    flow.set_stress(field(channel, lambda x: [[0, 0], [0, 0]]), modulus=modulus)
+    flow.start()
+    flow.advance(0.0, 0.1)
+    first = flow.save().lagged
+    modulus.x.array[:] *= 1.5  # which the first stabilisation still covers
+    for step in (1, 2):
+        flow.advance(0.1 * step, 0.1)
+    assert flow.save().lagged is first
+    flow.advance(0.3, 0.1)
+    renewed = flow.save().lagged
+    assert renewed.wind is not None and (renewed.diffusion[:, 0] > 1.5 * first.diffusion[:, 0]).all()
+
+
 def test_start_up_stays_developed_and_its_forces_balance(channel, field):
     """With a modulus that couples x and y, whose traction an open boundary must let through."""
     conditions = CONDITIONS | {"bottom": Wall()}

@@ -106,7 +106,8 @@ def test_one_preconditioner_serves_changing_steps():
 def test_the_direct_solver_takes_a_step_that_defeats_the_iteration():
     domain, settings = box([10, 1, 1], [10, 3, 3]), {"density": 2000, "steps": [0.1, 10]}
     with pytest.warns(UserWarning, match="the direct one took the step"):
-        rescued = solved(domain, DUCT, **settings)
+        # The long step amplifies the error of the first a hundredfold.
+        rescued = solved(domain, DUCT, tolerance=1e-11, **settings)
     assert difference(rescued, solved(domain, DUCT, "direct", **settings)) < 1e-7
 
 

@@ -15,6 +15,7 @@ from dolfinx import fem
 from scipy import sparse
 from micromacro import macro
 from micromacro.common.archive import Archive, write_archive
+from micromacro.macro.equations import Equations
 from micromacro.macro.linalg import direct
 from micromacro.macro.linalg.linear import Layout
 from micromacro.macro.spaces import Spaces
@@ -52,7 +53,20 @@ def random_product(width):
     return comm.allreduce(np.abs(product.array - spaces.vectors.collect(partial @ vector)).max(), op=max)
 
 
-results = {"gathered": run("direct"), "products": [random_product(width) for width in (1, 3)]}
+def random_blocks():
+    # The sum of the ranks' blocks between owned nodes, against that of their products.
+    spaces = Spaces(domain)
+    graph = Equations(spaces, np.empty(0, np.int32), False).graph
+    blocks = np.random.default_rng(comm.rank).normal(size=graph.zeros().shape)
+    layout, total, misses = Layout(spaces.vector), graph.matrix(graph.total(blocks)), []
+    for rank, (start, size) in enumerate(comm.allgather((layout.start, layout.size))):
+        vector = np.cos(layout.numbers) * (start <= layout.numbers) * (layout.numbers < start + size)
+        right = spaces.vectors.collect(graph.matrix(blocks) @ vector)
+        misses += [np.abs((total @ vector)[:size] - right).max()] if rank == comm.rank else []
+    return comm.allreduce(max(misses), op=max)
+
+
+results = {"gathered": run("direct"), "products": [random_product(1), random_product(3), random_blocks()]}
 direct.LARGEST_GATHERED[3] = 0
 results["shared"] = run("direct")
 results["iterative"] = run("iterative", tolerance=1e-4)

@@ -11,6 +11,7 @@ from micromacro.micro import Fene
 from micromacro.micro.kernels.stages import extrapolate
 from micromacro.micro.kernels.tensors import COLUMN, ROW
 from micromacro.micro.kernels.transport import Donors
+from micromacro.micro.molecules import dumbbells
 from micromacro.micro.molecules.ensembles import Jump, Stretch
 from micromacro.micro.molecules.model import Batch, Model
 from micromacro.micro.noise import Noise
@@ -34,8 +35,12 @@ def functions(x, levels, n):
     return np.array([(x**2).sum(0) ** m * x[ROW[a]] * x[COLUMN[a]] for m in range(levels) for a in range(n)])
 
 
-def test_the_fused_step_equals_its_numpy_version():
-    ensembles, rng = make(8, planar=True), np.random.default_rng(1)
+@pytest.mark.parametrize("size", [500, 37, 64])
+@pytest.mark.parametrize("cached", [0, np.inf])
+def test_the_fused_step_equals_its_numpy_version(size, cached, monkeypatch):
+    """Also with rows that end within a pack or begin off a cache line, and if they are streamed."""
+    monkeypatch.setattr(dumbbells, "CACHED", cached)
+    ensembles, rng = make(8, planar=True, size=size), np.random.default_rng(1)
     kappa = np.array([shear(rate) + np.diag([0.1, -0.3, 0.2]) * rate for rate in range(8)])
     ensembles.step(0.02, kappa)
     x, halo = ensembles.configurations.copy(), ensembles.configurations[:2] * 0.9
@@ -43,9 +48,19 @@ def test_the_fused_step_equals_its_numpy_version():
     ensembles.step(0.02, kappa, lambda rows: [(donors, np.arange(8, dtype=np.int32))])
 
     carried = np.einsum("nk,nkij->nij", donors.weights, np.concatenate([x, halo])[donors.indices])
-    expected, kramers = numpy_step(carried, kappa, Noise(1).normals(1, 3, 0, 500), 0.02, 20)
+    expected, kramers = numpy_step(carried, kappa, Noise(1).normals(1, 3, 0, size), 0.02, 20)
     assert ensembles.configurations == pytest.approx(expected, abs=1e-9)
     assert ensembles.kramers == pytest.approx(kramers[:, ROW[:4], COLUMN[:4]], abs=1e-8)
+
+
+def test_a_kernel_takes_any_layout_of_the_gradient_after_it_has_been_specialised():
+    tidy, mixed = make(2, planar=True, size=40), make(2, planar=True, size=40)
+    kappa = np.array([shear(1), shear(2)], float)
+    forms = [np.asfortranarray(kappa), np.repeat(kappa, 2, axis=2)[..., ::2], kappa.astype(int)]
+    for step in range(60):
+        tidy.step(0.02, kappa)
+        mixed.step(0.02, forms[step % 3] if step > 40 else kappa)
+    assert np.array_equal(mixed.configurations, tidy.configurations) and tidy.stress()[1, 1] > 0.5
 
 
 @pytest.mark.parametrize(("dimension", "planar", "n"), [(1, False, 1), (3, True, 4), (3, False, 6)])

@@ -51,6 +51,21 @@ def test_the_implicit_step_solves_its_equation_inside_the_ball(warner, log_lengt
         assert 1 - scales**2 * lengths / 10 == pytest.approx(1 / factors, abs=accuracy)
 
 
+@given(st.floats(1e-3, 3), st.floats(-9, 0))
+def test_the_fene_solve_is_exact_to_rounding_near_full_extension_and_beyond(longest, log_step):
+    lengths, c = 10 * longest * np.linspace(0, 1, 600), 10.0**log_step
+    factors, scales = np.empty((2, 600))
+    apply_law(Fene(10).compiled(), lengths, factors, scales, c)
+    low, high = np.zeros(600, np.longdouble), np.ones(600, np.longdouble)
+    for _ in range(100):
+        room = (low + high) / 2  # 1 − |Y|²/b
+        below = (1 - room) * (room + c) ** 2 > lengths / 10 * room**2
+        low, high = np.where(below, room, low), np.where(below, high, room)
+    # The lengths' own rounding is amplified at full extension.
+    assert (factors * room).astype(float) == pytest.approx(1, abs=1e-11 + 1e-15 / c**0.5)
+    assert scales == pytest.approx((room / (room + c)).astype(float), rel=1e-11)
+
+
 @pytest.mark.parametrize("acceleration", [None, Acceleration(moments=2)])
 def test_a_users_law_runs_on_the_compiled_path(warner, acceleration):
     start, stresses = Dumbbells(Fene(10), shear(3), size=200).state(), []
