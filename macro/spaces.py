@@ -173,10 +173,7 @@ class Spaces:
             )
             matrix = sparse.csr_array((shares, nodes.ravel(), starts), (len(nodes), local(space)))
             self._averaging[id(space)] = space, matrix
-        matrix = self._averaging[id(space)][1]
-        means = np.array(
-            [matrix @ each for each in values.reshape(matrix.shape[1], space.dofmap.index_map_bs).T]
-        )
+        means = (self._averaging[id(space)][1] @ values.reshape(-1, space.dofmap.index_map_bs)).T.copy()
         return means if np.isfinite(means.sum()) else np.nan_to_num(means, posinf=0, neginf=0)
 
     def spacing(self) -> Array:
