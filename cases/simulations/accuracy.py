@@ -3,7 +3,7 @@
 from ...macro.linalg.linear import TOLERANCE
 from ..input.schema.case import Case
 
-# Of the tolerance of a macro step. A column can be five times as sensitive as the flow is in the mean.
+# Of the tolerance of a macro step. A column can be a few times as sensitive as the flow is in the mean.
 SOLVER_SHARE = 0.01
 
 

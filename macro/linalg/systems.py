@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 # Near a steady state the residual is round-off: this share of the solution and the load.
 ROUND_OFF = 1e-13
+# Polymers feel the gradient of the velocity, so its error counts this many times as much as the pressure's.
+GRADIENT = 8.0
 
 
 class _Scaled:
@@ -133,7 +135,7 @@ class IterativeSystem(_Scaled):
         return self.spread(*self.corrected(velocity, pressure, change))
 
     def _distance(self, old: tuple[Array, Array], new: tuple[Array, Array]) -> float:
-        """The larger of the relative changes of the owned velocity and pressure."""
+        """The larger of the weighted relative changes of the owned velocity and pressure."""
         spaces, (velocity, pressure) = self.saddle.spaces, new
         active = self.saddle.active[: len(pressure)]
         parts = velocity - old[0], velocity, (pressure - old[1])[active], pressure[active]
@@ -143,7 +145,7 @@ class IterativeSystem(_Scaled):
         # The level of the pressure is arbitrary, and a uniform one is judged against the viscous stress.
         spread = np.sqrt(max(squares[-1] - means[-1] ** 2, 0))
         stress = spread + self._viscosity * speed / spaces.domain.diameter
-        return max(velocity_change / (speed or 1), pressure_change / (stress or 1))
+        return max(GRADIENT * velocity_change / (speed or 1), pressure_change / (stress or 1))
 
     def destroy(self) -> None:
         self.solver.destroy()
