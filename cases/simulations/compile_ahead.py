@@ -31,11 +31,8 @@ def share_compilation(case: Case, mesh: Any) -> None:
     )
     with contextlib.suppress(MicromacroError):  # the run itself will say what is wrong, on every rank
         field = PolymerField(tiny, **settings).field
-        dt, rest, acceleration = (
-            _STEP * field.ensembles.relaxation_time,
-            np.zeros((field.nodes.owned, 12)),
-            case.acceleration.build(),
-        )
+        dt, rest = _STEP * field.ensembles.relaxation_time, np.zeros((field.nodes.owned, 12))
+        acceleration = case.acceleration.build()
         if not steps:
             field.depart(dt, rest, rest)
         elif acceleration.allows_long_step:

@@ -64,11 +64,8 @@ class Realizations(Ensembles):
         self.fastest_time, self.counter, self.levels = self.relaxation_time, 0, 1
         self.weak_stress = WEAK * model.modulus
         self._noise = aligned((1 if batch.shared_noise else batch.count, rows, self.stop - self.start))
-        self.seed, self._bits, self._fill = (
-            np.uint64(model.seed),
-            philox.make_bits(),
-            philox.fill.specialised(),
-        )
+        self.seed, self._bits = np.uint64(model.seed), philox.make_bits()
+        self._fill = philox.fill.specialised()
         rest, means = (
             np.empty_like(self._noise, model.dtype),
             np.empty((len(self._noise), 2, len(self.identity))),
