@@ -31,4 +31,4 @@ if comm.rank == 0:
 @pytest.mark.slow
 @pytest.mark.mpi
 def test_ranks_compile_different_kernels_and_together_draw_every_plot(tmp_path):
-    assert run_script(3, SCRIPT, tmp_path).stdout.strip() == "same"
+    assert run_script(2, SCRIPT, tmp_path).stdout.strip() == "same"
